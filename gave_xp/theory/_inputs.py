@@ -1,0 +1,54 @@
+"""Bring the arguments of one problem to the host, as float64 arrays or CSR matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backends import to_numpy
+
+
+def host_matrices(A: Any, B: Any) -> tuple[Any, Any]:
+    """Return A and B as matrices of one shape, with a scalar or a vector B spelled out as a sparse diagonal."""
+    import scipy.sparse
+
+    A, B = _on_host("A", A), _on_host("B", B)
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(f"A must be one matrix, neither empty nor a batch, got shape {A.shape}")
+    m, n = A.shape
+    if m == n and B.shape in ((), (n,)):
+        B = scipy.sparse.diags_array(B * np.ones(n), format="csr")
+    if B.shape != A.shape:
+        raise ValueError(
+            f"B must have the shape of A, {A.shape}, or be a scalar or a vector when A is square, got shape {B.shape}"
+        )
+    return A, B
+
+
+def host_vector(name: str, value: Any, size: int) -> np.ndarray:
+    """Return a vector of `size` entries, which may be given as a column."""
+    vector = _on_host(name, value)
+    if vector.shape not in ((size,), (size, 1)):
+        raise ValueError(f"{name} must have shape ({size},), got {vector.shape}")
+    return dense(vector).reshape(size)
+
+
+def dense(matrix: Any) -> np.ndarray:
+    """Return a dense or sparse host matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _on_host(name: str, value: Any) -> Any:
+    import scipy.sparse
+
+    array = value if scipy.sparse.issparse(value) else to_numpy(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    if scipy.sparse.issparse(array):
+        # A copy, because SciPy sums duplicate entries in place.
+        array = scipy.sparse.csr_array(array, dtype=np.float64, copy=True)
+        entries = array.data
+    else:
+        entries = array = np.asarray(array, dtype=np.float64)
+    if not np.isfinite(entries).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity in it")
+    return array
