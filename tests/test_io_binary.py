@@ -194,7 +194,7 @@ def test_v73_array_larger_than_memory(path):
 
 
 def test_compressed_data_larger_than_memory(path, monkeypatch):
-    monkeypatch.setattr("gave_xp.io._contents.memory_limit", lambda: 50_000)
+    monkeypatch.setattr("gave_xp.io._contents.free_host_memory", lambda: 50_000)
     for save in (SAVERS["v7"], partial(save_npz, save=np.savez_compressed)):
         save(path, {"large": np.zeros(10_000), "A": A})
         assert_array_equal(read_array(path, "A"), A)
@@ -217,7 +217,7 @@ def test_npy(tmp_path, stored):
 
 def test_large_npy_is_mapped(tmp_path, monkeypatch):
     np.save(tmp_path / "A.npy", A)
-    monkeypatch.setattr("gave_xp.io._numpy.memory_limit", lambda: A.nbytes)
+    monkeypatch.setattr("gave_xp.io._numpy.free_host_memory", lambda: A.nbytes)
     mapped = read_array(tmp_path / "A.npy")
     assert isinstance(mapped, np.memmap)
     assert not mapped.flags.writeable

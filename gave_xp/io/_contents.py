@@ -3,12 +3,12 @@
 import os
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from .._backends.memory import free_host_memory
 
 Array: TypeAlias = Any  # a NumPy array or a SciPy sparse array
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -63,14 +63,16 @@ def _as_real(array: Array) -> Array:
     if not isinstance(array, np.ndarray):
         array = _checked_csr(array)
     dtype = np.dtype(np.float32 if array.dtype.char == "f" else np.float64)
-    require_memory(array.size * dtype.itemsize)
+    if array.dtype != dtype:
+        require_memory(array.size * dtype.itemsize)
     return array.astype(dtype, copy=False)
 
 
 def _checked_csr(matrix: Array) -> Array:
     from scipy.sparse import csr_array
 
-    require_memory(8 * sum(matrix.shape))
+    # A few entries can declare any shape. Its row pointers and the vectors of a solve must still fit.
+    require_memory(64 * sum(matrix.shape))
     if matrix.format in ("csr", "csc", "bsr"):
         # SciPy's compiled conversions trust the indices, and write out of bounds when they are wrong.
         try:
@@ -82,20 +84,8 @@ def _checked_csr(matrix: Array) -> Array:
     return csr_array(matrix)
 
 
-def memory_limit() -> int:
-    """Return the most bytes that this process could hold."""
-    limits = [sys.maxsize]
-    if sys.platform != "win32":  # Windows does not overcommit, so there the allocation itself fails at once
-        import resource
-
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-        with suppress(OSError, ValueError):  # absent outside a container, and "max" without a limit
-            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_bytes()))
-    return min(limit for limit in limits if limit > 0)
-
-
 def require_memory(size: int) -> None:
     """Refuse an array of `size` bytes that cannot fit, before anything is allocated for it."""
-    if size > (limit := memory_limit()):
-        raise ValueError(f"it declares {size / 1e9:,.1f} GB of data, more than the {limit / 1e9:,.1f} GB of memory")
+    # Windows does not overcommit, so there the allocation fails at once and is a better judge than an estimate.
+    if sys.platform != "win32" and size > (free := free_host_memory()):
+        raise ValueError(f"what it declares needs {size / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free")

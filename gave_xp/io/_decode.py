@@ -31,7 +31,7 @@ def gunzip(file: IO[bytes]) -> bytes:
         while chunk := stream.read(1 << 24):
             chunks.append(chunk)
             size += len(chunk)
-            require_memory(2 * size)  # joining the chunks copies them
+            require_memory(size)  # joining the chunks copies them
     return b"".join(chunks)
 
 

@@ -105,7 +105,10 @@ def _inflate(file: IO[bytes], size: int, order: str) -> memoryview:
     for start in range(0, size, _CHUNK):
         data += inflater.decompress(file.read(min(_CHUNK, size - start)))
         (declared,) = struct.unpack_from(order + "I", data, 4)
-        require_memory(max(declared, len(data)))
+        if len(data) > declared + 2 * _TAG:  # allowing for padding
+            raise ValueError(DAMAGED)
+        if start == 0:
+            require_memory(declared)
     if not inflater.eof:  # the checksum comes last
         raise ValueError(DAMAGED)
     return memoryview(data)[_TAG:]

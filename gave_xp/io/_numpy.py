@@ -10,7 +10,8 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ._contents import DAMAGED, Array, Contents, memory_limit, require_memory
+from .._backends.memory import free_host_memory
+from ._contents import DAMAGED, Array, Contents, require_memory
 
 _PICKLED = (
     "a pickled Python object, which is never loaded because it could run code; "
@@ -23,7 +24,7 @@ def read_npy(file: IO[bytes]) -> Contents:
     dtype, size = _read_header(file, os.fstat(file.fileno()).st_size)
     if dtype.hasobject:
         raise ValueError(f"it holds {_PICKLED}")
-    if size > memory_limit() // 4:
+    if size > free_host_memory() / 4:
         return Contents({"": partial(np.load, file.name, mmap_mode="r", allow_pickle=False)}, numpy_layout=True)
     file.seek(0)
     return Contents({"": partial(npy.read_array, file, allow_pickle=False)}, numpy_layout=True)

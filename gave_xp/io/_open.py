@@ -63,8 +63,8 @@ def read_array(path: PathLike, name: str | None = None, *, decimal: str | None =
     -------
     numpy.ndarray or scipy.sparse.csr_array
         The array in the shape that the file gives it, so a vector from MATLAB or text is a row or a column.
-        It is float32 if stored so, and otherwise float64. A ``.npy`` file larger than a quarter of memory comes
-        back as a read-only `numpy.memmap` of the stored type.
+        It is float32 if stored so, and otherwise float64. A ``.npy`` file larger than a quarter of free memory
+        comes back as a read-only `numpy.memmap` of the stored type.
 
     Raises
     ------

@@ -90,7 +90,9 @@ def read_problem(
     return {role: problem[role] for role in _GAVE + _LCP + _BOUNDS if role in problem}
 
 
-def _read_together(path: PathLike, forms: list[Any], given: Collection[str], decimal: str | None) -> dict[str, _Part]:
+def _read_together(
+    path: PathLike, forms: list[tuple[str, ...]], given: Collection[str], decimal: str | None
+) -> dict[str, _Part]:
     # The mark cannot matter in a file that is refused for holding one array, so it is not left open.
     with open_contents(path, decimal or ".") as contents:
         names = set(contents.names)

@@ -10,9 +10,10 @@ from typing import IO
 
 import numpy as np
 
+from .._backends import to_numpy
 from ._contents import Array, PathLike
 
-SUFFIXES = (".npy", ".mat", ".csv")
+_SUFFIXES = (".npy", ".mat", ".csv")
 _MAT_LIMIT = 2**31  # MATLAB loads no larger variable from a version 5 file
 
 
@@ -41,7 +42,7 @@ def write_array(path: PathLike, array: Array, name: str = "x") -> None:
 
     suffix = format_of(path)
     if not issparse(array):
-        array = np.asarray(array)
+        array = to_numpy(array)
     elif suffix != ".mat":
         raise ValueError(f"{path}: only .mat can hold a sparse matrix")
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
@@ -59,8 +60,8 @@ def write_array(path: PathLike, array: Array, name: str = "x") -> None:
 def format_of(path: PathLike) -> str:
     """Return the suffix that `write_array` goes by."""
     suffix = Path(path).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise ValueError(f"{path}: the name must end in one of {', '.join(SUFFIXES)}")
+    if suffix not in _SUFFIXES:
+        raise ValueError(f"{path}: the name must end in one of {', '.join(_SUFFIXES)}")
     return suffix
 
 

@@ -1,0 +1,124 @@
+"""The commands and their options."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from .._backends import BACKENDS
+from . import _check, _solve
+
+_EXIT_STATUS = "Exit status: 0 if solved, 1 if not, 2 for bad input."
+_EXAMPLES = f"""examples:
+  gave-xp solve problem.mat -o x.csv
+  gave-xp solve --A A.mtx --B 1 --b b.txt --json
+  gave-xp solve --M M.csv --q q.csv --lower -1 --upper 1
+
+{_EXIT_STATUS}"""
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the arguments. The command's function is the result's ``run``."""
+    parser = argparse.ArgumentParser(
+        prog="gave-xp", description="Solve Ax - B|x| = b and linear complementarity problems.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"gave-xp {_version()}")
+    commands = parser.add_subparsers(title="commands", metavar="{demo,solve,check}", required=True)
+
+    def command(name: str, run: Any, summary: str, epilog: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        subparser.set_defaults(run=run)
+        return subparser
+
+    demo = command("demo", _solve.demo, "solve a generated problem and show the result", _EXIT_STATUS)
+    _add_solver_options(demo)
+    _add_output_options(demo)
+
+    solve = command("solve", _solve.solve, "solve a problem from files", _EXAMPLES)
+    _add_input_options(solve)
+    _add_solver_options(solve)
+    _add_output_options(solve)
+
+    check = command(
+        "check",
+        _check.check,
+        "solve known problems on each backend and device, and compare with NumPy",
+        "Exit status: 0 if all pass, 1 if any fails, 2 if the backend or device is missing.",
+    )
+    check.add_argument("--backend", choices=BACKENDS, help="check only this backend (default: all that are installed)")
+    check.add_argument("--device", help="check only this device, such as cuda:0 (default: all that are found)")
+
+    return parser.parse_args(_attach_negative_numbers(argv))
+
+
+def _add_input_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", help=".mat or .npz file holding A, B, b or M, q and optionally lower, upper")
+    group = parser.add_argument_group("one file for each part (Matrix Market, .npy, delimited text, .mat or .npz)")
+    group.add_argument("--A", metavar="FILE", help="A in Ax - B|x| = b")
+    group.add_argument("--B", metavar="FILE|NUMBER", type=_number_or_path, help="B: a matrix, a diagonal or a number")
+    group.add_argument("--b", metavar="FILE", help="the right-hand side")
+    group.add_argument("--M", metavar="FILE", help="M in the complementarity problem with w = Mx + q")
+    group.add_argument("--q", metavar="FILE", help="q in that problem")
+    group.add_argument("--lower", metavar="FILE|NUMBER", type=_number_or_path, help="its lower bounds (default: 0)")
+    group.add_argument("--upper", metavar="FILE|NUMBER", type=_number_or_path, help="its upper bounds (default: inf)")
+    group.add_argument("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ',', for text that is ambiguous")
+
+
+def _add_solver_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument("--method", default="auto", help="such as rabk-ps, accelerated or newton (default: auto)")
+    group.add_argument("--rtol", type=float, help="relative tolerance (default: 1e-8, or 1e-5 in single precision)")
+    group.add_argument("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
+    group.add_argument("--maxiter", type=_count, help="the most steps to take")
+    group.add_argument("--seed", type=_count, help="seed of the random numbers, for a run that can be repeated")
+    group.add_argument("--backend", choices=BACKENDS, help="array library (default: numpy)")
+    group.add_argument("--device", help="such as cpu or cuda:0")
+
+
+def _add_output_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("-o", "--output", metavar="FILE", help="write x to a .npy, .mat or .csv file")
+    group.add_argument("--json", action="store_true", help="print the summary as JSON, and nothing else")
+    group.add_argument("--plot", metavar="FILE", help="draw the convergence history to a .png, .pdf or .svg file")
+
+
+def _number_or_path(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _count(text: str) -> int:
+    if text.isdecimal():
+        return int(text)
+    if re.fullmatch(r"\d+[eE]\+?\d{1,2}", text):
+        return int(float(text))
+    raise argparse.ArgumentTypeError(f"expected a whole number that is not negative, got {text!r}")
+
+
+def _attach_negative_numbers(argv: Sequence[str]) -> list[str]:
+    """Turn ``--lower -inf`` into ``--lower=-inf``, since argparse takes -inf and -1e3 for options."""
+    words: list[str] = []
+    for word in argv:
+        after_option = words and re.fullmatch(r"--\w+", words[-1])
+        if after_option and word.startswith("-") and isinstance(_number_or_path(word), float):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _version() -> str:
+    try:
+        return version("gave-xp")
+    except PackageNotFoundError:
+        return "(not installed)"

@@ -1,0 +1,228 @@
+"""The gave-xp command: what it prints, what it writes and how it exits."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gave_xp as gx
+from gave_xp._cli import _check, main
+from gave_xp._cli._console import say
+
+pytestmark = pytest.mark.host
+
+A = np.array([[3.0, 1.0], [0.0, 0.0], [1.0, 4.0]])
+B = np.array([[1.0, 0.0], [0.0, 0.0], [0.0, 1.0]])
+b = np.array([-5.0, 0.0, 7.0])
+x = np.array([-2.0, 3.0])
+
+
+@pytest.fixture(autouse=True)
+def _beside_a_problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("p.mat", {"A": A, "B": B, "b": b})
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command line, and return its exit status, output and errors."""
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+@pytest.mark.parametrize("output", ["x.npy", "x.mat", "x.csv"])
+def test_solve_writes_the_solution(run, output):
+    status, out, err = run(f"solve p.mat -o {output}")
+    assert (status, err) == (0, "")
+    assert f"wrote x to {output}" in out
+    assert_allclose(gx.io.read_array(output).ravel(), x, rtol=1e-6)
+
+
+def test_options_reach_the_solver(run):
+    status, out, _ = run("solve p.mat --json --method rimgs-ps --rtol 1e-3 --seed 5 --maxiter 1e4 -o x.npy")
+    expected = gx.solve(A, B, b, method="rimgs-ps", rtol=1e-3, rng=5, maxiter=10_000)
+    summary = strict_json(out)
+    assert status == 0
+    assert summary.pop("seconds") > 0
+    assert summary == {
+        "success": True,
+        "status": expected.status.name,
+        "message": expected.message,
+        "method": expected.method,
+        "nit": expected.nit,
+        "residual_norm": pytest.approx(expected.residual_norm),
+        "output": "x.npy",
+    }
+    assert_allclose(np.load("x.npy"), expected.x, rtol=1e-12)
+
+
+def test_separate_files_and_a_number_for_B(run):
+    scipy.io.mmwrite("A.mtx", scipy.sparse.coo_array([[4.0, 1.0], [1.0, 5.0]]))
+    Path("b.csv").write_text("Rechte Seite\n-4,0\n14,5\n", encoding="utf-16")
+    assert run("solve --A A.mtx --B -5e-1 --b b.csv --decimal , -o x.npy")[0] == 0
+    assert_allclose(np.load("x.npy"), x, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"), [("", [2, 0]), ("--lower -inf", [2, -3]), ("--lower -1 --upper 1", [1, -1])]
+)
+def test_lcp(run, bounds, expected):
+    np.savez("lcp.npz", M=np.eye(2), q=[-2, 3])
+    assert run(f"solve lcp.npz {bounds} -o x.npy")[0] == 0
+    assert_allclose(np.load("x.npy"), expected, atol=1e-6)
+
+
+def test_no_solution_exits_with_1_and_says_so(run):
+    np.savez("none.npz", A=[[1.0]], B=2, b=[1.0])
+    status, out, err = run("solve none.npz -o x.npy")
+    assert (status, err) == (1, "")
+    assert "not a solution" in out
+    assert np.isfinite(np.load("x.npy")).all()
+
+
+def test_a_batch_succeeds_only_if_every_member_does(run):
+    np.savez("batch.npz", A=[[[3.0]], [[1.0]]], B=2, b=[[1.0], [1.0]])
+    status, out, _ = run("solve batch.npz --json")
+    summary = strict_json(out)
+    assert (status, summary["success"]) == (1, [True, False])
+    assert set(summary["status"]) < set(gx.Status.__members__)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("solve", "give a .mat or .npz file"),
+        ("solve absent.mat", "absent.mat: No such file"),
+        ("solve --A p.mat --b p.mat", "expected A, B and b"),
+        ("solve p.mat --B nan", "B"),
+        ("solve p.mat --method simplex", "rabk-ps"),
+        ("solve p.mat --rtol -1", "rtol"),
+        ("solve p.mat --seed -1", "--seed"),
+        ("solve p.mat --device cuda", "cuda"),
+        ("check --backend jax", "jax"),
+    ],
+)
+def test_bad_input_exits_with_2(run, line, message):
+    status, out, err = run(line)
+    assert (status, out) == (2, "")
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("-o x.txt", "must end in"),
+        ("-o absent/x.npy", "folder does not exist"),
+        ("-o folder.npy", "not a file"),
+        ("-o ./p.mat", "one of the inputs"),
+        ("--plot history.doc", "must end in"),
+        ("--plot history.png", "gave-xp[plot]"),
+    ],
+)
+def test_outputs_are_checked_before_solving(run, monkeypatch, option, message):
+    monkeypatch.setattr(gx, "solve", lambda **_: pytest.fail("solved first"))
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    os.mkdir("folder.npy")
+    status, _, err = run(f"solve p.mat {option}")
+    assert status == 2
+    assert message in err
+    assert sorted(os.listdir()) == ["folder.npy", "p.mat"]
+    assert_array_equal(gx.io.read_array("p.mat", "A"), A)
+
+
+def test_plot(run):
+    assert run("solve p.mat --plot history.png")[0] == 0
+    assert Path("history.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_progress_shows_on_a_terminal_and_stays_out_of_the_json(run, monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    assert strict_json(run("solve p.mat --json")[1])["success"]
+    assert terminal.getvalue()
+
+
+def test_interruption_is_not_a_traceback(run, monkeypatch):
+    def interrupt(**_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(gx, "solve", interrupt)
+    assert run("solve p.mat") == (130, "", "gave-xp: error: interrupted\n")
+
+
+def test_demo_finds_the_known_solution(run):
+    status, out, _ = run("demo --json --seed 0")
+    assert status == 0
+    assert strict_json(out)["relative_error"] < 1e-6
+
+
+def test_text_is_respelled_for_a_narrow_console():
+    console = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", newline="\n")
+    say("‖Ax − b‖₂ ≤ 1 in é行.mat", console)
+    assert console.buffer.getvalue() == b"||Ax - b||_2 <= 1 in \xe9\\u884c.mat\n"
+
+
+def test_as_a_program_on_an_ascii_console():
+    environment = os.environ | {"PYTHONIOENCODING": "ascii", "PYTHONPATH": str(Path(gx.__file__).parents[1])}
+    command = [sys.executable, "-m", "gave_xp", "solve", "p.mat", "--method", "rabk", "--maxiter", "1"]
+    process = subprocess.run(command, env=environment, capture_output=True, check=False)
+    assert (process.returncode, process.stderr) == (1, b"")
+    assert b"rabk" in process.stdout
+
+
+@pytest.fixture
+def _small_machine(monkeypatch):
+    """NumPy works, CuPy has no device and torch is not installed."""
+
+    def devices(backend):
+        if backend == "torch":
+            raise ImportError("pip install torch")
+        return ["cpu"] if backend == "numpy" else []
+
+    monkeypatch.setattr(_check, "devices", devices)
+    monkeypatch.setattr(_check, "import_module", lambda _: np)
+    monkeypatch.setattr(_check, "_SIZE", 20)
+
+
+@pytest.mark.usefixtures("_small_machine")
+class TestCheck:
+    def test_lists_what_it_finds_and_passes(self, run):
+        status, out, _ = run("check")
+        assert status == 0
+        for words in ("no usable device", "torch: not available", "batch", "sparse", "LCP", "NNLS", "checks passed"):
+            assert words in out
+
+    @pytest.mark.parametrize(
+        ("option", "message"),
+        [
+            ("--backend torch", "pip install torch"),
+            ("--backend cupy", "no usable device for cupy"),
+            ("--device cuda:1", "no device 'cuda:1'"),
+        ],
+    )
+    def test_what_is_asked_for_must_be_there(self, run, option, message):
+        status, _, err = run(f"check {option}")
+        assert status == 2
+        assert message in err
+
+    def test_a_wrong_answer_and_a_crash_are_both_reported(self, run, monkeypatch):
+        solve_lcp = gx.solve_lcp
+        monkeypatch.setattr(gx, "solve_lcp", lambda M, q, **options: solve_lcp(M, 2 * q, **options))
+        monkeypatch.setattr(gx, "nnls", lambda *_, **__: 1 / 0)
+        status, out, _ = run("check")
+        assert status == 1
+        for words in ("the answer differs", "ZeroDivisionError", "2 of 9 checks FAILED"):
+            assert words in out
