@@ -1,0 +1,40 @@
+"""Solve generalized absolute value equations, Ax − B|x| = b, and the problems that reduce to them."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import methods
+from ._applications.lcp import solve_lcp
+from ._applications.regression import asymmetric_ridge, nnls
+from ._result import ConvergenceWarning, Result, Status
+from ._solve import solve
+
+if TYPE_CHECKING:
+    from . import distributed, gallery, io, theory
+
+__all__ = [
+    "ConvergenceWarning",
+    "Result",
+    "Status",
+    "asymmetric_ridge",
+    "distributed",
+    "gallery",
+    "io",
+    "methods",
+    "nnls",
+    "solve",
+    "solve_lcp",
+    "theory",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("gave-xp")
+    if name in __all__:  # the modules that are loaded on first use
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,1 @@
+"""Benchmarks of gave_xp. Run ``python -m benchmarks --help``."""

@@ -1,0 +1,164 @@
+"""What the array API standard lacks, written in the standard alone. Each library overrides what it does better."""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from .memory import free_host_memory
+
+Array = Any
+Shape = tuple[int, ...]
+
+_SQUARINGS = 20
+
+
+class Backend:
+    """An array library, one of its devices and a floating type."""
+
+    name = "other"
+    on_host = False  # whether NumPy can view the arrays without a copy
+
+    def __init__(self, xp: Any, device: Any, bits: int) -> None:
+        self.xp, self.device = xp, device
+        self._set_precision(bits)
+
+    def _set_precision(self, bits: int) -> None:
+        self.bits = bits
+        self.dtype = self.xp.float32 if bits == 32 else self.xp.float64
+        self.host_dtype = np.float32 if bits == 32 else np.float64
+        limits = np.finfo(self.host_dtype)
+        self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
+
+    def with_bits(self, bits: int) -> Self:
+        if bits == self.bits:
+            return self
+        other = copy.copy(self)
+        other._set_precision(bits)
+        return other
+
+    @functools.cached_property
+    def has_float64(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    @property
+    def widest(self) -> Self:
+        return self.with_bits(64) if self.bits == 32 and self.has_float64 else self
+
+    @property
+    def is_cpu(self) -> bool:
+        return "cpu" in str(self.device).lower()
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which a solve runs."""
+        return contextlib.nullcontext()
+
+    def free_memory(self) -> float:
+        return free_host_memory()
+
+    # Placement
+
+    def put(self, host: np.ndarray) -> Array:
+        """A host array on the device. Floats take the working type; masks and indices keep theirs."""
+        if host.dtype.kind == "f":
+            host = host.astype(self.host_dtype, copy=False)
+        return self.xp.asarray(host, device=self.device)
+
+    def get(self, array: Array) -> np.ndarray:
+        """An array as NumPy sees it: a view on the host, and a copy that waits for the device elsewhere."""
+        return np.asarray(self.xp.asarray(array, device=self.xp.__array_namespace_info__().default_device()))
+
+    def read(self, values: Array) -> np.ndarray:
+        """One number for each member of a batch, as a flat host array."""
+        return self.get(values).astype(np.float64).ravel()
+
+    def adopt(self, array: Array) -> Array:
+        """One of this library's own arrays, on the device and in the working type."""
+        return self.xp.asarray(self.cast(array), device=self.device)
+
+    def adopt_indices(self, indices: Array) -> Array:
+        return self.xp.asarray(indices, device=self.device)
+
+    def well_strided(self, matrices: Array) -> Array:
+        """A stack of matrices in a memory order that products can use as it is."""
+        return matrices
+
+    def cast(self, array: Array) -> Array:
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def narrow(self, array: Array) -> Array:
+        """`cast`, with anything too large for the working type held at its largest number."""
+        return self.cast(self.xp.clip(array, -self.huge, self.huge))
+
+    def full(self, shape: Shape, value: float) -> Array:
+        return self.xp.full(shape, float(value), dtype=self.dtype, device=self.device)
+
+    def eye(self, n: int) -> Array:
+        return self.xp.eye(n, dtype=self.dtype, device=self.device)
+
+    def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
+        """A source of standard normal arrays, seeded from `rng`."""
+        return lambda shape: self.put(rng.standard_normal(shape, dtype=self.host_dtype))
+
+    # The operations of a block step
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        """The product of two stacks of matrices of the same depth."""
+        return left @ right
+
+    def norm(self, vectors: Array) -> Array:
+        """Euclidean lengths along the last axis, which is kept."""
+        return self.xp.linalg.vector_norm(vectors, axis=-1, keepdims=True)
+
+    def peak(self, vectors: Array) -> Array:
+        """The largest magnitudes along the last axis, which is kept."""
+        if vectors.shape[-1] == 0:
+            return self.full((*vectors.shape[:-1], 1), 0)
+        return self.xp.max(self.xp.abs(vectors), axis=-1, keepdims=True)
+
+    def take(self, array: Array, index: Array, axis: int) -> Array:
+        return self.xp.take(array, index, axis=axis)
+
+    def largest_eigenvalue(self, gram: Array) -> Array:
+        """Of each positive semidefinite matrix, as (..., 1, 1).
+
+        Repeated squaring needs products alone, where an eigensolver would wait for the device's status word.
+        """
+        xp, power = self.xp, gram
+        for _ in range(_SQUARINGS):
+            power = power / (xp.linalg.trace(power)[..., None, None] + self.tiny)
+            power = power @ power
+        weight = xp.linalg.trace(power)[..., None, None] + self.tiny
+        return xp.sum(gram * power, axis=(-2, -1), keepdims=True) / weight
+
+    # Factorisations. None of them raises: a singular matrix gives an answer that is not finite.
+
+    def solve(self, matrices: Array, vectors: Array) -> Array:
+        """Solve each (n, n) matrix of a stack against the rows of its (s, n) block of `vectors`."""
+        try:
+            return self.xp.linalg.solve(matrices, vectors.mT).mT
+        except np.linalg.LinAlgError:
+            singular = (self.xp.linalg.slogdet(matrices)[0] == 0)[:, None, None]
+            regular = self.xp.where(singular, self.eye(matrices.shape[-1]), matrices)
+            return self.xp.where(singular, np.nan, self.xp.linalg.solve(regular, vectors.mT).mT)
+
+    def factor(self, matrices: Array) -> Callable[[Array], Array]:
+        """Prepare `solve` for many calls on the same matrices."""
+        inverse = self.solve(matrices, self.xp.broadcast_to(self.eye(matrices.shape[-1]), matrices.shape))
+        return lambda vectors: vectors @ inverse
+
+    def gram(self, matrices: Array) -> Array:
+        """MᵀM for each matrix of a stack."""
+        return matrices.mT @ matrices
+
+    # Sparse matrices on a device
+
+    def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
+        """The library's own CSR matrix."""
+        raise TypeError(f"{self.xp.__name__} has no sparse matrices: pass dense arrays, or use NumPy, CuPy or torch")
+
+    def csr_transpose(self, matrix: Any) -> Any:
+        return matrix.T

@@ -1,0 +1,98 @@
+"""CuPy."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat.cupy as xp
+import cupy
+import cupyx
+import numpy as np
+
+from .base import Array, Backend, Shape
+
+
+def _device_count() -> int:
+    try:
+        return cupy.cuda.runtime.getDeviceCount()
+    except cupy.cuda.runtime.CUDARuntimeError:
+        return 0
+
+
+def devices() -> list[str]:
+    return [f"cuda:{index}" for index in range(_device_count())]
+
+
+def find_device(device: Any) -> Any:
+    """The device that a user's name for it means, checked to exist."""
+    name = str(device.id if isinstance(device, cupy.cuda.Device) else "cuda" if device is None else device)
+    if not (match := re.fullmatch(r"cuda|(?:cuda:)?(\d+)", name)):
+        raise ValueError(f"device={device!r} is not a CuPy device; expected 'cuda', 'cuda:0' or an index")
+    if not _device_count():
+        raise RuntimeError(
+            "backend 'cupy' needs a CUDA device, and CuPy finds none. "
+            "Install an NVIDIA driver that suits this CuPy build, or pass backend='numpy'."
+        )
+    if match[1] and int(match[1]) >= _device_count():
+        raise RuntimeError(f"CuPy has no device {name!r}; it finds {', '.join(devices())}")
+    return cupy.cuda.Device(int(match[1]) if match[1] else None)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    return cupy.asnumpy(array)
+
+
+def csr_parts(matrix: Any) -> tuple[Array, Array, Array]:
+    """The values, column indices and row pointers of a sparse matrix of any format."""
+    with matrix.data.device:
+        matrix = matrix.tocsr()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+    return matrix.data, matrix.indices, matrix.indptr
+
+
+class CuPyBackend(Backend):
+    name = "cupy"
+    has_float64 = True
+
+    def __init__(self, device: Any, bits: int) -> None:
+        super().__init__(xp, device, bits)
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        # CuPy launches on the current device, whatever the arrays' own; and it checks a factorisation's status,
+        # which waits for the device and raises, only if asked to.
+        with cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore"):
+            yield
+
+    def free_memory(self) -> float:
+        return self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+
+    def get(self, array: Array) -> np.ndarray:
+        return to_numpy(array)
+
+    def adopt(self, array: Array) -> Array:
+        return self.cast(self.adopt_indices(array))
+
+    def adopt_indices(self, indices: Array) -> Array:
+        return indices if indices.device == self.device else indices.copy()  # a copy lands on the current device
+
+    def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
+        generator = cupy.random.default_rng(int(rng.integers(2**63)))
+        return lambda shape: generator.standard_normal(size=shape, dtype=self.host_dtype)
+
+    def norm(self, vectors: Array) -> Array:
+        return cupy.linalg.norm(vectors, axis=-1, keepdims=True)
+
+    def solve(self, matrices: Array, vectors: Array) -> Array:
+        if len(matrices) == 1:  # a stack goes to cuBLAS's batched LU, which is meant for small matrices
+            return cupy.linalg.solve(matrices[0], vectors[0].T).T[None]
+        return cupy.linalg.solve(matrices, vectors.mT).mT
+
+    def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
+        import cupyx.scipy.sparse
+
+        parts = data, indices.astype(np.int32, copy=False), self.put(indptr.astype(np.int32))
+        return cupyx.scipy.sparse.csr_matrix(parts, shape=shape)

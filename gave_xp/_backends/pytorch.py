@@ -1,0 +1,128 @@
+"""PyTorch, on any of its devices."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import array_api_compat.torch as xp
+import numpy as np
+import torch
+
+from .base import Array, Backend, Shape
+
+
+def devices() -> list[str]:
+    return ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+
+
+def find_device(device: Any) -> Any:
+    """The device that a user's name for it means, checked to exist."""
+    try:
+        device = torch.device(f"cuda:{device}" if isinstance(device, int) else device or "cpu")
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device={device!r} is not a torch device; expected one such as 'cpu' or 'cuda:0'") from error
+    if device.type == "cuda" and not torch.cuda.is_available():
+        raise RuntimeError(
+            f"device '{device}' needs CUDA, and torch {torch.__version__} finds none. "
+            "Install an NVIDIA driver and a CUDA build of torch, or pass device='cpu'."
+        )
+    try:
+        return torch.empty(0, device=device).device
+    except (AssertionError, ImportError, RuntimeError) as error:
+        raise RuntimeError(f"torch has no device '{device}'; it finds {', '.join(devices())}") from error
+
+
+def to_numpy(tensor: Array) -> np.ndarray:
+    tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    return tensor.numpy(force=True)
+
+
+@contextlib.contextmanager
+def quiet_sparse() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse (CS[RC] tensor support|invariant checks)")
+        yield
+
+
+def csr_parts(tensor: Array) -> tuple[Array, Array, Array]:
+    """The values, column indices and row pointers of a sparse tensor of any layout."""
+    with quiet_sparse():
+        tensor = tensor.detach()
+        matrix = tensor if tensor.layout == torch.sparse_csr else tensor.to_sparse_coo().coalesce().to_sparse_csr()
+        return matrix.values(), matrix.col_indices().long(), matrix.crow_indices()
+
+
+class TorchBackend(Backend):
+    name = "torch"
+
+    def __init__(self, device: Any, bits: int) -> None:
+        super().__init__(xp, device, bits)
+        self.on_host = device.type == "cpu"
+        self.has_float64 = device.type != "mps"
+
+    def scope(self) -> contextlib.AbstractContextManager[Any]:
+        if self.device.type not in ("cpu", "cuda"):
+            return contextlib.nullcontext()
+        return torch.autocast(self.device.type, enabled=False)  # a caller's autocast would round products to 16 bits
+
+    def free_memory(self) -> float:
+        if self.device.type != "cuda":
+            return super().free_memory()
+        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return torch.cuda.mem_get_info(self.device)[0] + cached
+
+    def put(self, host: np.ndarray) -> Array:
+        host = host.astype(self.host_dtype if host.dtype.kind == "f" else host.dtype, copy=False)
+        if not host.flags.writeable or min(host.strides, default=0) < 0:  # torch can view neither
+            host = host.copy()
+        return torch.from_numpy(host).to(self.device)
+
+    def get(self, array: Array) -> np.ndarray:
+        return to_numpy(array)
+
+    def adopt(self, array: Array) -> Array:
+        return array.detach().to(self.device, self.dtype)
+
+    def adopt_indices(self, indices: Array) -> Array:
+        return indices.to(self.device)
+
+    def well_strided(self, matrices: Array) -> Array:
+        return matrices if min(matrices.stride()[1:]) == 1 else matrices.contiguous()
+
+    def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
+        generator = None  # the meta device has none
+        if self.device.type != "meta":
+            generator = torch.Generator(self.device).manual_seed(int(rng.integers(2**63)))
+        return lambda shape: torch.randn(shape, generator=generator, dtype=self.dtype, device=self.device)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        return torch.bmm(left, right)
+
+    def norm(self, vectors: Array) -> Array:
+        return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+
+    def take(self, array: Array, index: Array, axis: int) -> Array:
+        return torch.index_select(array, axis, index)
+
+    def largest_eigenvalue(self, gram: Array) -> Array:
+        return torch.linalg.eigvalsh(gram)[..., -1:, None] if self.on_host else super().largest_eigenvalue(gram)
+
+    def solve(self, matrices: Array, vectors: Array) -> Array:
+        return self.factor(matrices)(vectors)
+
+    def factor(self, matrices: Array) -> Callable[[Array], Array]:
+        if self.on_host and len(matrices) > 1 and matrices.shape[-1] > 128:
+            # With several threads, MKL's batched LU can return invalid pivots or hang on large matrices.
+            lu, pivots, _ = map(torch.stack, zip(*map(torch.linalg.lu_factor_ex, matrices), strict=True))
+        else:
+            lu, pivots, _ = torch.linalg.lu_factor_ex(matrices)
+        return lambda vectors: torch.linalg.lu_solve(lu, pivots, vectors.mT).mT
+
+    def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
+        with quiet_sparse():
+            return torch.sparse_csr_tensor(self.put(indptr), indices, data, size=shape, check_invariants=False)
+
+    def csr_transpose(self, matrix: Any) -> Any:
+        with quiet_sparse():
+            return matrix.t().to_sparse_csr()

@@ -1,0 +1,57 @@
+"""Block steps on CSR rows, at the cost of the block's non-zeros. A matrix is (values, indices, row pointers)."""
+
+from typing import Any
+
+import numpy as np
+
+from .jit import inner, kernel
+
+
+@inner
+def _row_residual(A: Any, B: Any, b: Any, i: int, x: Any) -> tuple[float, float]:
+    """Entry i of the residual, and the squared length of A's row."""
+    s, energy = -b[i], x.dtype.type(0)
+    for at in range(A[2][i], A[2][i + 1]):
+        s += A[0][at] * x[A[1][at]]
+        energy += A[0][at] * A[0][at]
+    for at in range(B[2][i], B[2][i + 1]):
+        s -= B[0][at] * abs(x[B[1][at]])
+    return s, energy
+
+
+@inner
+def _add_row(A: Any, i: int, weight: float, out: Any) -> None:
+    for at in range(A[2][i], A[2][i + 1]):
+        out[A[1][at]] += weight * A[0][at]
+
+
+@kernel
+def steps(A: Any, B: Any, b: Any, rows: Any, spans: Any, factors: Any, polyak: bool, x: Any, g: Any, moved: Any) -> Any:
+    """Step on ``rows[start:stop]`` for each span, in place, and return the sum of ‖s‖². `g` stays zero between steps."""
+    real, total, tiny = x.dtype.type, 0.0, np.finfo(x.dtype).tiny
+    for step in range(len(spans)):
+        start, stop, factor = spans[step, 0], spans[step, 1], factors[step]
+        if stop == start + 1:
+            s, energy = _row_residual(A, B, b, rows[start], x)
+            if energy > tiny:
+                _add_row(A, rows[start], real(-factor * s / energy if polyak else -factor * s), x)
+            total += s * s
+            continue
+        ss, gg, count = 0.0, 0.0, 0
+        for at in range(start, stop):
+            s = _row_residual(A, B, b, rows[at], x)[0]
+            _add_row(A, rows[at], s, g)
+            ss += s * s
+        for at in range(start, stop):  # a column met again has been zeroed, and adds nothing
+            for entry in range(A[2][rows[at]], A[2][rows[at] + 1]):
+                moved[count] = g[A[1][entry]]
+                g[A[1][entry]] = 0
+                gg += moved[count] * moved[count]
+                count += 1
+        alpha, count = real(factor * (ss / gg if gg > tiny else 0.0) if polyak else factor), 0
+        for at in range(start, stop):
+            for entry in range(A[2][rows[at]], A[2][rows[at] + 1]):
+                x[A[1][entry]] -= alpha * moved[count]
+                count += 1
+        total += ss
+    return total

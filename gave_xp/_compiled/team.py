@@ -1,0 +1,108 @@
+"""Helper threads for the compiled loops.
+
+Numba's own threading layers abort under concurrent calls or after a fork, and spin between calls against the
+BLAS pools. These helpers are plain Python threads that sleep when idle and run loops that release the GIL.
+"""
+
+import contextlib
+import functools
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+NEXT, OPEN, DONE = 0, 8, 16  # the counters of a ticket board, a cache line apart
+_ENTRIES_PER_LANE = 20_000  # less work than this does not repay passing a vector between cores
+_MAX_LANES = 32
+ENTRIES_PER_CALL = 2**26  # Python sees Ctrl-C only between calls
+_CORES = os.cpu_count() or 1
+
+
+def lanes_for(entries: int) -> int:
+    """How many ways to cut a step that reads `entries` matrix entries.
+
+    This fixes the order of the sums, so it depends on the machine but never on a thread limit or the load.
+    """
+    return max(1, min(_CORES, _MAX_LANES, entries // _ENTRIES_PER_LANE))
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view in C order. Numba compiles again for each other kind of array."""
+    view = np.ascontiguousarray(array).view(np.ndarray)
+    view.flags.writeable = False
+    return view
+
+
+def lane_buffers(lanes: int, length: int, dtype: Any, zero: bool = True) -> np.ndarray:
+    """An array (lanes, length or more), each row starting on a cache line that no other row touches."""
+    line = 64 // np.dtype(dtype).itemsize
+    width = -(-length // line) * line
+    flat = (np.zeros if zero else np.empty)(lanes * width + line, dtype)
+    start = -flat.ctypes.data % 64 // flat.itemsize
+    return flat[start : start + lanes * width].reshape(lanes, width)
+
+
+@functools.cache
+def _blas_pools() -> Any:
+    return sys.modules["threadpoolctl"].ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def thread_limit() -> int:
+    """The threads that a loop may use, under CPU affinity, the usual variables and threadpoolctl."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _CORES]
+    settings = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
+    limits += [int(text) for text in settings if text.isdigit()]
+    if "threadpoolctl" in sys.modules:
+        limits += [pool.num_threads or _CORES for pool in _blas_pools()]
+    return max(1, min(limits))
+
+
+class _Helpers:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self.threads: list[threading.Thread] = []
+        self.lock = threading.Lock()
+
+    def offer(self, job: Callable[[], object], count: int) -> None:
+        with self.lock, contextlib.suppress(RuntimeError):  # if no thread can start, the caller works alone
+            while len(self.threads) < count:
+                thread = threading.Thread(target=self._serve, name="gave_xp", daemon=True)
+                thread.start()
+                self.threads.append(thread)
+            for _ in range(count):
+                self.jobs.put(job)
+
+    def dismiss(self) -> None:
+        with self.lock:
+            for _ in self.threads:
+                self.jobs.put(None)
+            while self.threads:
+                self.threads.pop().join()
+
+    def _serve(self) -> None:
+        while (job := self.jobs.get()) is not None:
+            with contextlib.suppress(Exception):  # the caller runs the same job, and reports its error
+                job()
+            del job  # or an idle helper would keep the last problem's arrays alive
+
+
+_helpers = _Helpers()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_helpers.dismiss, after_in_child=_helpers.reset)
+
+
+def share(loop: Callable[..., object], lanes: int, threads: int, *args: Any) -> None:
+    """Run ``loop(board, lanes, *args)`` to its end on at most `threads` threads, the calling one included."""
+    board = np.zeros(DONE + 8, dtype=np.int64)
+    board[OPEN] = lanes
+    job = functools.partial(loop, board, lanes, *args)
+    if min(lanes, threads) > 1:
+        _helpers.offer(job, min(lanes, threads) - 1)
+    job()

@@ -1,0 +1,94 @@
+"""A 16-bit copy of some rows of one large dense problem, and accelerated sweeps on it.
+
+A sweep is bound by memory traffic, and the copy has a quarter of the bytes. It is good to about 4e-5, so each round
+of sweeps solves for a correction to that accuracy, against a residual taken on the caller's own numbers.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._compiled import team
+from .._compiled.team import frozen
+from .step import Partition
+
+_MEMORY = 6
+_PANEL_ENTRIES = 2**17
+_SWEEPS_PER_CALL = 8
+
+
+def residual(A: np.ndarray, B: np.ndarray, b: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The entries `rows` of Ax − B|x| − b, on the threads that sweep, since BLAS's would spin against them."""
+    from .._compiled import dense
+
+    out, lanes = np.empty(rows.size), team.lanes_for(rows.size * x.size // 8)
+    team.share(dense.residual, lanes, team.thread_limit(), frozen(A), frozen(B), frozen(b), rows, x, np.abs(x), out)
+    return out
+
+
+class Compressed:
+    def __init__(self, A: np.ndarray, B: np.ndarray, rows: np.ndarray, partition: Partition) -> None:
+        """Copy the ascending `rows`; `partition` cuts their positions into blocks."""
+        from .._compiled import compressed
+
+        m, n = rows.size, A.shape[1]
+        self.bounds, self.threads = partition.bounds, team.thread_limit()
+        # The copy holds its rows in the order of a sweep, unless a diagonal B ties each row to its number.
+        self.order, self.visits = (partition.rows, np.arange(m)) if B.ndim == 2 else (np.arange(m), partition.rows)
+        self.A = team.lane_buffers(m, n, np.int16, zero=False)
+        self.B = team.lane_buffers(m, n, np.int16, zero=False) if B.ndim == 2 else np.empty(m, np.float32)
+        self.weights, self.unit = np.empty(m, np.float32), np.empty(m, np.float32)
+        places = np.empty(m, np.int64)
+        places[self.order] = np.arange(m)
+        in_order = A.flags.c_contiguous and B.flags.c_contiguous
+        height = m if in_order else max(16, _PANEL_ENTRIES // n)
+        for start in range(0, m, height):
+            part, to = rows[start : start + height], places[start : start + height]
+            source = (A, B, part) if in_order else (_panel(A, part), _panel(B, part), np.arange(part.size))
+            copy = self.A, self.B, self.weights, self.unit
+            lanes = team.lanes_for(part.size * n // 8)
+            team.share(compressed.compress, lanes, self.threads, *map(frozen, source[:2]), source[2], to, *copy)
+
+    def corrections(
+        self, x: np.ndarray, r: np.ndarray, gain: float, left: float
+    ) -> Iterator[tuple[np.ndarray, int, float]]:
+        """Sweep to cut the residual r of x by the factor `gain`, in at most `left` sweeps.
+
+        Every few sweeps, yields the corrected x, how many they were and the factor gained so far.
+        """
+        from .._compiled import compressed
+
+        n, width, real = x.size, self.A.shape[1], np.float32
+        rhs = -r[self.order] * self.unit
+        scale = float(np.sqrt(np.einsum("i,i", rhs, rhs)))
+        if not scale > 0:
+            return
+        vectors = team.lane_buffers(6 + 2 * _MEMORY, width, real)
+        base, d, y, last, moves, ends = *vectors[:3], vectors[3:6], vectors[6 : 6 + _MEMORY], vectors[6 + _MEMORY :]
+        base[:n] = x / scale
+        lanes = team.lanes_for(int(self.bounds[1]) * n)
+        copy = self.A, self.B, (rhs / scale).astype(real), self.weights, self.visits, self.bounds
+        lane_work = team.lane_buffers(lanes, width, real), np.zeros(lanes)
+        anderson = (
+            np.zeros(1, np.int64),
+            last,
+            moves,
+            ends,
+            np.zeros((_MEMORY, _MEMORY)),
+            np.zeros((_MEMORY, _MEMORY + 1)),
+        )
+        latest, at_once = np.inf, max(1, min(_SWEEPS_PER_CALL, 4 * team.ENTRIES_PER_CALL // self.A.size))
+        while left >= 1:
+            seen = np.zeros(1 + int(min(at_once, left)))
+            seen[0] = latest
+            team.share(compressed.sweeps, lanes, self.threads, *copy, gain**2, base, d, y, *lane_work, seen, *anderson)
+            sweeps = max(1, np.count_nonzero(seen[1:]))
+            latest, left = seen[sweeps], left - sweeps
+            yield x + scale * d[:n].astype(float), sweeps, float(np.sqrt(latest))
+            if sweeps + 1 < seen.size or latest <= gain**2:
+                return
+
+
+def _panel(M: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    run = rows[-1] - rows[0] + 1 == rows.size
+    return M[rows[0] : rows[-1] + 1] if run else M[rows]

@@ -1,0 +1,113 @@
+"""The compiled twins of `Stepper`, and the one place that chooses between them and it."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array
+from .._operators import Dense, Diagonal, Operator, Sparse, Streamed
+from .._problems import Problem
+from .._compiled import team
+from .step import Partition, Rule, Stepper
+from .._compiled.team import frozen
+
+# Smaller problems are solved sooner than the compiled loops are even loaded.
+_DENSE_ENTRIES = 2**16
+_SPARSE_ENTRIES = 2**14
+_COPIED_BYTES = 2**26
+_MOST_SHARED = 3  # more right-hand sides than this are quicker as matrix products
+
+
+def host_array(M: Operator) -> np.ndarray | None:
+    """The stored numbers as (g, m, n), or (g, n) for a diagonal, if NumPy can view them as they are."""
+    if not M.backend.on_host:
+        return None
+    if isinstance(M, Dense | Diagonal):
+        return M.backend.get(M.data if isinstance(M, Dense) else M.data[:, 0, :])
+    if isinstance(M, Streamed) and not M.edits and M.source.dtype == M.backend.host_dtype:
+        return M.source[None] if M.source.flags.c_contiguous else None
+    return None
+
+
+def is_large_dense(problem: Problem) -> bool:
+    """Whether the dense compiled loops apply, memory order aside."""
+    stored = all(host_array(M) is not None for M in (problem.A, problem.B))
+    return stored and problem.is_plain and problem.A.entries >= _DENSE_ENTRIES and problem.batch[1] <= _MOST_SHARED
+
+
+def is_large_sparse(problem: Problem) -> bool:
+    A, B = problem.A, problem.B
+    stored = isinstance(A, Sparse) and isinstance(B, Sparse | Diagonal) and B.groups == 1
+    return stored and problem.is_plain and A.entries >= _SPARSE_ENTRIES
+
+
+def is_row_major(problem: Problem) -> bool:
+    return all(array is None or array.flags.c_contiguous for array in map(host_array, (problem.A, problem.B)))
+
+
+def choose_stepper(problem: Problem, rule: Rule, fused: bool) -> Stepper:
+    if fused and not rule.jacobian:
+        if is_large_dense(problem) and (is_row_major(problem) or problem.stored_bytes <= _COPIED_BYTES):
+            return _DenseStepper(problem, rule)
+        if is_large_sparse(problem):
+            return _SparseStepper(problem, rule)
+    return Stepper(problem, rule)
+
+
+class _FusedStepper(Stepper):
+    def run(self, x: Array, partition: Partition, order: np.ndarray, keep: bool = True) -> tuple[Array, Array]:
+        backend, rule = self.problem.backend, self.rule
+        x, b = np.array(backend.get(x), order="C"), backend.get(self.problem.b)
+        squares = np.zeros((*x.shape[:2], 1))
+        height = int(np.diff(partition.bounds).max())
+        at_once = max(1, team.ENTRIES_PER_CALL * self.problem.shape[0] // (height * self.problem.A.entries))
+        for group, member in np.ndindex(x.shape[:2]):
+            blocks = order[group % len(order)]
+            spans = np.stack([partition.bounds[blocks], partition.bounds[blocks + 1]], axis=1)
+            factors = np.full(blocks.size, rule.factor)
+            if not rule.polyak and (norms := partition.norms_squared) is not None:
+                factors /= norms[group % len(norms), blocks] + backend.tiny
+            for at in range(0, blocks.size, at_once):
+                plan = frozen(b[group, member]), partition.rows, spans[at : at + at_once], factors[at : at + at_once]
+                squares[group, member] += self._steps(group, height, (*plan, rule.polyak), x[group, member])
+        return backend.put(x), backend.put(np.sqrt(squares))
+
+    def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:
+        raise NotImplementedError
+
+
+class _DenseStepper(_FusedStepper):
+    def __init__(self, problem: Problem, rule: Rule) -> None:
+        super().__init__(problem, rule)
+        self._stacks = [frozen(array) for array in map(host_array, (problem.A, problem.B)) if array is not None]
+        self._threads = team.thread_limit()
+
+    def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:
+        from .._compiled import dense
+
+        A, B = (stack[group % len(stack)] for stack in self._stacks)
+        lanes = team.lanes_for(height * x.size * B.ndim)
+        g, squares = team.lane_buffers(lanes, x.size, x.dtype), np.zeros(lanes + 1)
+        team.share(dense.steps, lanes, self._threads, A, B, *plan, x, np.abs(x), g, squares)
+        return squares[lanes]
+
+
+class _SparseStepper(_FusedStepper):
+    def __init__(self, problem: Problem, rule: Rule) -> None:
+        super().__init__(problem, rule)
+        self._A, self._B = _csr(problem.A), _csr(problem.B)
+        self._longest_row = int(np.diff(self._A[2]).max())
+        self._g = np.zeros(problem.shape[1], problem.backend.host_dtype)
+
+    def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:
+        from .._compiled import sparse
+
+        moved = np.empty(min(height * self._longest_row, self._A[0].size), x.dtype)
+        return sparse.steps(self._A, self._B, *plan, x, self._g, moved)
+
+
+def _csr(M: Any) -> tuple[np.ndarray, ...]:
+    matrix = M.to_scipy()
+    # Unsigned indices spare the loop a test for negative ones at every access.
+    indices = (array.view(f"u{array.itemsize}") for array in (matrix.indices, matrix.indptr))
+    return tuple(map(frozen, (matrix.data, *indices)))

@@ -1,0 +1,141 @@
+"""Jacobians. Every one in this library is P diag(p) + Q diag(q), with p and q of each member's own."""
+
+import math
+
+import numpy as np
+
+from .._backends import Array
+from .._batch import Members
+from .._compiled import team
+from .._operators import Dense, Diagonal, Operator, Rows, Sparse
+from . import krylov, superlu
+from .inverse import dense_bytes, densifies, fits, pseudo_inverse, small_gram
+
+_HOST_CHUNK, _DEVICE_CHUNK = 2**21, 2**25  # entries of the Jacobians that are formed at once
+_SMALL, _MANY_ENTRIES = 64, 2**19  # a batch repays the compiler when its systems are this small and this many
+_WORTH_REDUCING = 64
+
+
+class Pencil(Operator):
+    def __init__(self, P: Operator, Q: Operator, p: Array | None, q: Array, symmetric: bool = False) -> None:
+        """`p` = None stands for ones. `symmetric` promises a positive semidefinite P, Q = I and p, q ≥ 0."""
+        self.P, self.Q, self.p, self.q, self.symmetric = P, Q, p, q, symmetric
+        self.backend, self.shape, self.entries = P.backend, P.shape, P.entries + Q.entries
+
+    def times(self, x: Array) -> Array:
+        return self.P.times(x if self.p is None else self.p * x) + self.Q.times(self.q * x)
+
+    def transposed_times(self, r: Array) -> Array:
+        through_P = self.P.transposed_times(r)
+        return (through_P if self.p is None else self.p * through_P) + self.q * self.Q.transposed_times(r)
+
+    def select(self, members: Members) -> "Pencil":
+        p = None if self.p is None else members.of_vectors(self.p)
+        return Pencil(self.P.select(members), self.Q.select(members), p, members.of_vectors(self.q), self.symmetric)
+
+    def dense(self) -> Array:
+        """Each member's matrix, as (g·s, m, n)."""
+        first, second = self.P.dense()[:, None, :, :], self.Q.dense()[:, None, :, :] * self.q[:, :, None, :]
+        whole = (first if self.p is None else first * self.p[:, :, None, :]) + second
+        return self.backend.xp.reshape(whole, (-1, *self.shape))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether solves form dense matrices."""
+        stored = isinstance(self.P, Dense) or isinstance(self.Q, Dense) or densifies(self.P)
+        return stored and fits(self.backend, dense_bytes(self.backend, self.shape))
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.P, Sparse) and isinstance(self.Q, Sparse | Diagonal)
+
+    def is_direct(self) -> bool:
+        """Whether solves can afford a factorisation."""
+        if self.is_dense or not self.is_sparse:
+            return self.is_dense
+        pattern = Sparse(self.backend, abs(self.P.to_scipy()) + abs(self.Q.to_scipy()))
+        square = pattern if self.shape[0] == self.shape[1] else small_gram(pattern)
+        return isinstance(square, Sparse) and superlu.is_affordable(square)
+
+    def solve(self, r: Array, active: np.ndarray | None = None, *, rtol: float | None = None, T: bool = False) -> Array:
+        """J⁺r, or (Jᵀ)⁺r with `T`. Members that are not `active` may get anything finite."""
+        backend, xp, batch, dense = self.backend, self.backend.xp, r.shape[:2], self.is_dense
+        if not dense and not self.is_sparse:
+            return self._solve_by_products(r, rtol, T)
+        if batch == (1, 1):
+            return self._solve_formed(r, dense, rtol, T)
+        d = backend.full((*batch, self.shape[0 if T else 1]), 0)
+        wanted = np.arange(math.prod(batch)) if active is None else np.flatnonzero(active)
+        if not T and self._is_many_small(math.prod(batch)):
+            d, wanted = self._solve_compiled(r, wanted)
+        chunk = (_HOST_CHUNK if backend.on_host else _DEVICE_CHUNK) // math.prod(self.shape) if dense else 1
+        parts = []
+        for start in range(0, wanted.size, chunk := max(1, chunk)):
+            members = Members(backend, batch, wanted[start : start + chunk])
+            vectors = xp.reshape(members.of_vectors(r), (members.positions.size, 1, r.shape[-1]))
+            parts.append(self.select(members)._solve_formed(vectors, dense, rtol, T))
+        return Members(backend, batch, wanted).merge(d, xp.concat(parts)) if parts else d
+
+    def _solve_formed(self, r: Array, dense: bool, rtol: float | None, T: bool) -> Array:
+        """For vectors (members, 1, m); a sparse pencil has one member."""
+        backend = self.backend
+        lone = r.shape[0] == 1 and backend.on_host and self.shape[1] >= _WORTH_REDUCING
+        if (
+            lone
+            and not T
+            and self.p is not None
+            and isinstance(self.Q, Diagonal)
+            and isinstance(self.P, Dense | Sparse)
+        ):
+            kept = np.flatnonzero(backend.get(self.p))
+            if kept.size < self.shape[1]:
+                return self._solve_reduced(r, kept, rtol)
+        if dense:
+            J: Operator = Dense(backend, self.dense())
+        else:
+            ones = backend.full((1, 1, self.shape[0]), 1)
+            P = self.P if self.p is None else self.P.scaled(ones, self.p)
+            J = Sparse(backend, P.to_scipy() + self.Q.scaled(ones, self.q).to_scipy())
+        return pseudo_inverse(J.transposed() if T else J, rtol=rtol, once=True)(r)
+
+    def _solve_reduced(self, r: Array, kept: np.ndarray, rtol: float | None) -> Array:
+        """With a diagonal Q, a column with p = 0 has one entry: solve for the others, then for it by substitution."""
+        backend, get, put = self.backend, self.backend.get, self.backend.put
+        diagonal, d = self.Q.times(self.q), np.zeros(r.shape, backend.host_dtype)
+        if kept.size:
+            P, rows = self.P, Rows.of(backend, kept)
+            if isinstance(P, Sparse):
+                P = Sparse(backend, P.matrix[kept][:, kept])
+            else:
+                P = Dense(backend, rows.of_vectors(backend, P.rows(rows).dense()))
+            p, q, part = (rows.of_vectors(backend, vector) for vector in (self.p, diagonal, r))
+            d[..., kept] = get(Pencil(P, Diagonal(backend, q * 0 + 1), p, q, self.symmetric).solve(part, rtol=rtol))
+        return backend.xp.where(self.p == 0, (r - self.P.times(self.p * put(d))) / diagonal, put(d))
+
+    def _solve_by_products(self, r: Array, rtol: float | None, T: bool) -> Array:
+        if T or not self.symmetric or self.p is None:
+            return krylov.least_squares(self.transposed() if T else self, r, rtol)
+        # In y = p·d the system is P + diag(q/p) on the columns with p > 0, which is symmetric.
+        backend, xp, live = self.backend, self.backend.xp, self.p > 0
+        mask, extra = backend.cast(live), xp.where(live, self.q / self.p, 0.0)
+        y = krylov.positive_definite(backend, lambda v: mask * self.P.times(v) + extra * v, mask * r, rtol)
+        return xp.where(live, y / self.p, (r - self.P.times(y)) / self.q)
+
+    def _is_many_small(self, count: int) -> bool:
+        m, n = self.shape
+        return self.backend.on_host and m == n <= _SMALL and count * n * n >= _MANY_ENTRIES
+
+    def _solve_compiled(self, r: Array, wanted: np.ndarray) -> tuple[Array, np.ndarray]:
+        """Returns the answers, and the members whose matrix was too near to singular."""
+        from .._compiled import small
+
+        backend, get, n = self.backend, self.backend.get, self.shape[1]
+        P = team.frozen(get(self.P.dense()))
+        Q = team.frozen(get(self.Q.data[:, 0, :] if isinstance(self.Q, Diagonal) else self.Q.dense()))
+        vectors = (np.ones(1, P.dtype) if self.p is None else get(self.p), get(self.q), get(r))
+        flat = [team.frozen(np.broadcast_to(vector, r.shape).reshape(-1, n)) for vector in vectors]
+        lanes, width = team.lanes_for(wanted.size * n * n), -(-n // small.VECTOR) * small.VECTOR
+        work = team.lane_buffers(lanes * (n + 1), width, P.dtype).reshape(lanes, n + 1, -1)
+        d, free = np.zeros_like(flat[2]), team.lane_buffers(lanes, n + 1, np.uint64)
+        team.share(small.solve, lanes, team.thread_limit(), P, Q, *flat, wanted, d, work, free)
+        return backend.put(d.reshape(r.shape)), np.flatnonzero(~np.isfinite(d.sum(axis=1)))

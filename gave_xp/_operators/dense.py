@@ -1,0 +1,133 @@
+"""Matrices held as plain arrays."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, Backend
+from .._batch import Members
+from .base import Entrywise, Operator, Rows
+
+_GATHERED_ENTRIES = 2**19
+
+
+class Dense(Operator):
+    def __init__(self, backend: Backend, data: Array) -> None:
+        self.backend, self.data = backend, data
+        self.groups, m, n = data.shape
+        self.shape, self.entries = (m, n), m * n
+
+    @functools.cached_property
+    def transpose(self) -> Array:
+        return self.data.mT
+
+    def _product(self, vectors: Array, matrices: Array) -> Array:
+        g, s, length = vectors.shape
+        if g == self.groups:
+            return self.backend.matmul(vectors, matrices)
+        xp = self.backend.xp
+        product = self.backend.matmul(xp.reshape(vectors, (1, g * s, length)), matrices)
+        return xp.reshape(product, (g, s, matrices.shape[2]))
+
+    def times(self, x: Array) -> Array:
+        return self._product(x, self.transpose)
+
+    def transposed_times(self, r: Array) -> Array:
+        return self._product(r, self.data)
+
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Dense":
+        return Dense(backend or self.backend, function(self.data))
+
+    def scaled(self, rows: Array, columns: Array) -> "Dense":
+        return Dense(self.backend, self.data * rows.mT * columns)
+
+    def dense(self) -> Array:
+        return self.data
+
+    def transposed(self) -> "Dense":
+        return Dense(self.backend, self.transpose)
+
+    def peak(self) -> Array:
+        xp = self.backend.xp
+        if self.entries == 0:
+            return self.backend.full((self.groups, 1, 1), 0)
+        return xp.maximum(xp.max(self.data, axis=(1, 2), keepdims=True), -xp.min(self.data, axis=(1, 2), keepdims=True))
+
+    def rows(self, rows: Rows) -> "Dense":
+        backend, index = self.backend, rows.device
+        if isinstance(index, slice):
+            return Dense(backend, self.data[:, index, :])
+        if index.ndim == 1:
+            return Dense(backend, backend.take(self.data, index, 1))
+        xp, (all_rows, first) = backend.xp, self._stacked
+        gathered = backend.take(all_rows, xp.reshape(index + first, (-1,)), 0)
+        return Dense(backend, xp.reshape(gathered, (*index.shape, self.shape[1])))
+
+    @functools.cached_property
+    def _stacked(self) -> tuple[Array, Array]:
+        """All groups' rows as one matrix, and where each group starts in it."""
+        (m, n), backend = self.shape, self.backend
+        return backend.xp.reshape(self.data, (self.groups * m, n)), backend.put(m * np.arange(self.groups)[:, None])
+
+    def select(self, members: Members) -> "Dense":
+        return self if self.groups == 1 else Dense(self.backend, members.of_matrices(self.data))
+
+    def lengths(self, axis: int) -> Array:
+        return self.backend.norm(self.data if axis else self.transpose).mT
+
+    def norm_squared(self) -> Array:
+        return _norm_squared(self.backend, self.data)
+
+    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+        backend, xp, (count, height) = self.backend, self.backend.xp, blocks.shape
+        at_once, parts = max(1, _GATHERED_ENTRIES // (self.groups * height * self.shape[1])), []
+        for start in range(0, count, at_once):
+            gathered = backend.take(self.data, backend.put(blocks[start : start + at_once].ravel()), 1)
+            stack = xp.reshape(gathered, (self.groups, -1, height, self.shape[1]))
+            parts.append(_norm_squared(backend, stack)[:, :, 0, 0])
+        return xp.concat(parts, axis=1)
+
+
+def _norm_squared(backend: Backend, matrices: Array) -> Array:
+    m, n = matrices.shape[-2:]
+    if m == 1:
+        return backend.norm(matrices) ** 2
+    return backend.largest_eigenvalue(matrices @ matrices.mT if m <= n else matrices.mT @ matrices)
+
+
+class Diagonal(Operator):
+    """A square matrix given by its diagonal, (g, 1, n)."""
+
+    def __init__(self, backend: Backend, data: Array) -> None:
+        self.backend, self.data = backend, data
+        self.groups, _, self.entries = data.shape
+        self.shape = (self.entries, self.entries)
+
+    def times(self, x: Array) -> Array:
+        return self.data * x
+
+    transposed_times = times
+
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Diagonal":
+        return Diagonal(backend or self.backend, function(self.data))
+
+    def scaled(self, rows: Array, columns: Array) -> "Diagonal":
+        return Diagonal(self.backend, self.data * rows * columns)
+
+    def dense(self) -> Array:
+        return self.backend.eye(self.entries) * self.data
+
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        return scipy.sparse.diags_array(self.backend.get(self.data)[0, 0], format="csr")
+
+    def peak(self) -> Array:
+        return self.backend.peak(self.data)
+
+    def select(self, members: Members) -> "Diagonal":
+        return Diagonal(self.backend, members.of_matrices(self.data))
+
+    def wide_times(self, x: Array) -> Array:
+        return self.backend.widest.cast(self.data) * self.backend.widest.cast(x)

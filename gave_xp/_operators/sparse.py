@@ -1,0 +1,136 @@
+"""Sparse matrices in CSR form: SciPy's on the host, and the library's own on a device."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from .._backends import Array, Backend
+from .base import Entrywise, Operator, Rows
+
+_DENSE_GRAM_ROWS = 512
+_GRAM_ENTRIES = 2**21
+
+
+class Sparse(Operator):
+    """A SciPy CSR array, which acts on NumPy arrays and CPU tensors through views."""
+
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        self.backend, self.matrix, self.shape, self.entries = backend, matrix, matrix.shape, matrix.nnz
+
+    @classmethod
+    def from_parts(cls, backend: Backend, data: Array, indices: Array, indptr: Array, shape: Any) -> "Sparse":
+        import scipy.sparse
+
+        return cls(backend, scipy.sparse.csr_array((backend.get(data), indices, indptr), shape=shape))
+
+    @functools.cached_property
+    def transpose(self) -> Any:
+        return self.matrix.T
+
+    def _product(self, matrix: Any, vectors: Array) -> Array:
+        g, s, length = vectors.shape
+        product = matrix @ self.backend.get(vectors).reshape(g * s, length).T
+        return self.backend.put(product.T.reshape(g, s, matrix.shape[0]))
+
+    def times(self, x: Array) -> Array:
+        return self._product(self.matrix, x)
+
+    def transposed_times(self, r: Array) -> Array:
+        return self._product(self.transpose, r)
+
+    def _with(self, data: Array, backend: Backend) -> "Sparse":
+        return Sparse.from_parts(backend, data, self.matrix.indices, self.matrix.indptr, self.shape)
+
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Sparse":
+        return self._with(function(self.backend.put(self.matrix.data)), backend or self.backend)
+
+    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+        matrix, backend = self.matrix, self.backend
+        by_row = np.repeat(backend.get(rows).ravel(), np.diff(matrix.indptr))
+        return self._with(backend.put(matrix.data * by_row * backend.get(columns).ravel()[matrix.indices]), backend)
+
+    def dense(self) -> Array:
+        return self.backend.put(self.matrix.toarray()[None])
+
+    def to_scipy(self) -> Any:
+        return self.matrix
+
+    def transposed(self) -> "Sparse":
+        return Sparse(self.backend, self.transpose.tocsr())
+
+    def peak(self) -> Array:
+        data = self.matrix.data
+        return self.backend.full((1, 1, 1), np.maximum(data.max(initial=0), -data.min(initial=0)))
+
+    def rows(self, rows: Rows) -> Operator:
+        return super().rows(rows) if np.ndim(rows.host) == 2 else Sparse(self.backend, self.matrix[rows.host])
+
+    def norm_squared(self) -> Array:
+        if self.shape[0] > _DENSE_GRAM_ROWS:
+            return super().norm_squared()
+        return self.block_norms_squared(np.arange(self.shape[0])[None])[:, :, None]
+
+    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+        if blocks.shape[1] > _DENSE_GRAM_ROWS:
+            return super().block_norms_squared(blocks)
+        parts = np.array_split(blocks, min(len(blocks), 1 + blocks.size * blocks.shape[1] // _GRAM_ENTRIES))
+        return self.backend.put(np.concatenate([np.linalg.eigvalsh(self._grams(part))[:, -1] for part in parts])[None])
+
+    def _grams(self, blocks: np.ndarray) -> np.ndarray:
+        """Each block's dense Gram matrix. With columns of their own, the blocks share one sparse product."""
+        height, rows = blocks.shape[1], self.matrix[blocks.ravel()]
+        owner = np.repeat(np.arange(blocks.size) // height, np.diff(rows.indptr))
+        used, columns = np.unique(owner * self.shape[1] + rows.indices, return_inverse=True)
+        apart = type(rows)((rows.data, columns, rows.indptr), shape=(blocks.size, max(1, used.size)))
+        product = (apart @ apart.T).tocoo()
+        grams = np.zeros((blocks.size, height))
+        grams[product.row, product.col % height] = product.data
+        return grams.reshape(-1, height, height)
+
+
+class DeviceSparse(Operator):
+    """Values and column indices on a device. The row pointers stay on the host, so rows are cut without a read."""
+
+    def __init__(self, backend: Backend, data: Array, indices: Array, indptr: np.ndarray, shape: Any) -> None:
+        self.backend, self.data, self.indices, self.indptr = backend, data, indices, indptr.astype(np.int64)
+        self.shape, self.entries = tuple(shape), int(indptr[-1])
+        self.matrix = backend.csr(data, indices, self.indptr, self.shape)
+
+    @functools.cached_property
+    def transpose(self) -> Any:
+        return self.backend.csr_transpose(self.matrix)
+
+    def _product(self, matrix: Any, vectors: Array) -> Array:
+        xp, (g, s, length) = self.backend.xp, vectors.shape
+        if self.entries == 0:
+            return self.backend.full((g, s, matrix.shape[0]), 0)
+        return xp.reshape((matrix @ xp.reshape(vectors, (g * s, length)).T).T, (g, s, matrix.shape[0]))
+
+    def times(self, x: Array) -> Array:
+        return self._product(self.matrix, x)
+
+    def transposed_times(self, r: Array) -> Array:
+        return self._product(self.transpose, r)
+
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "DeviceSparse":
+        return DeviceSparse(backend or self.backend, function(self.data), self.indices, self.indptr, self.shape)
+
+    def scaled(self, rows: Array, columns: Array) -> "DeviceSparse":
+        backend = self.backend
+        owner = backend.put(np.repeat(np.arange(self.shape[0]), np.diff(self.indptr)))
+        by_row, by_column = backend.take(rows[0, 0, :], owner, 0), backend.take(columns[0, 0, :], self.indices, 0)
+        return self.entrywise(lambda data: data * by_row * by_column)
+
+    def peak(self) -> Array:
+        return self.backend.peak(self.data[None, None, :])
+
+    def rows(self, rows: Rows) -> Operator:
+        if np.ndim(rows.host) == 2:
+            return super().rows(rows)
+        backend, starts = self.backend, self.indptr[:-1][rows.host]
+        counts = self.indptr[1:][rows.host] - starts
+        indptr = np.concatenate([[0], np.cumsum(counts)])
+        source = backend.put(np.repeat(starts - indptr[:-1], counts) + np.arange(indptr[-1]))
+        data, indices = backend.take(self.data, source, 0), backend.take(self.indices, source, 0)
+        return DeviceSparse(backend, data, indices, indptr, (counts.size, self.shape[1]))

@@ -1,0 +1,57 @@
+"""A memory-mapped matrix, of which only a few rows are ever held."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._backends import Array, Backend
+from .base import Entrywise, Operator, Rows
+from .dense import Dense
+
+Edit = Callable[[Operator, Rows], Operator]
+
+_PANELS = 128
+_LARGEST_PANEL = 2**22
+
+
+class Streamed(Operator):
+    """`source` stays as it is on disk. Each run of rows is cast, moved and put through `edits` when it is used."""
+
+    def __init__(self, backend: Backend, source: np.ndarray, edits: tuple[Edit, ...] = ()) -> None:
+        self.backend, self.source, self.edits = backend, source, edits
+        self.shape, self.entries = (source.shape[0], source.shape[1]), source.size
+
+    def rows(self, rows: Rows) -> Operator:
+        if np.ndim(rows.host) == 2:
+            return super().rows(rows)
+        part = self.source[rows.host].astype(self.backend.host_dtype, copy=False)
+        loaded: Operator = Dense(self.backend, self.backend.put(part[None]))
+        return functools.reduce(lambda panel, edit: edit(panel, rows), self.edits, loaded)
+
+    def panels(self, entries: int = _LARGEST_PANEL) -> Iterator[tuple[slice, Operator]]:
+        m, n = self.shape
+        height = max(1, min(m // _PANELS, entries // n))
+        for start in range(0, m, height):
+            span = slice(start, min(start + height, m))
+            yield span, self.rows(Rows(span, span))
+
+    def times(self, x: Array) -> Array:
+        return self.backend.xp.concat([panel.times(x) for _, panel in self.panels()], axis=-1)
+
+    def transposed_times(self, r: Array) -> Array:
+        return sum(panel.transposed_times(r[..., span]) for span, panel in self.panels())
+
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Streamed":
+        edit: Edit = lambda panel, _: panel.entrywise(function)  # noqa: E731
+        return Streamed(backend or self.backend, self.source, (*self.edits, edit))
+
+    def scaled(self, rows: Array, columns: Array) -> "Streamed":
+        edit: Edit = lambda panel, index: panel.scaled(index.of_vectors(self.backend, rows), columns)  # noqa: E731
+        return Streamed(self.backend, self.source, (*self.edits, edit))
+
+    def dense(self) -> Array:
+        return self.backend.xp.concat([panel.dense() for _, panel in self.panels()], axis=1)
+
+    def peak(self) -> Array:
+        return functools.reduce(self.backend.xp.maximum, (panel.peak() for _, panel in self.panels()))

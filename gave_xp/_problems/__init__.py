@@ -1,0 +1,8 @@
+"""The equations that methods solve, each with the test that says whether the caller's problem is solved."""
+
+from .base import Problem
+from .box import Box
+from .gave import Gave
+from .regression import Nonnegative, Ridge
+
+__all__ = ["Box", "Gave", "Nonnegative", "Problem", "Ridge"]

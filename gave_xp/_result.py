@@ -1,0 +1,132 @@
+"""What a solve returns, and what a callback sees."""
+
+import enum
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._backends import Array, to_numpy
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without a verified answer."""
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. For a batch, ``result.status`` is an integer array that compares equal to these."""
+
+    CONVERGED = 0
+    MAXITER = 1
+    STALLED = 2
+    DIVERGED = 3
+    LEAST_SQUARES = 4
+    STOPPED = 5
+
+
+class Check(NamedTuple):
+    """One entry of ``result.history``."""
+
+    nit: int
+    residual_norm: Any
+    method: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. For a batch, `success`, `status`, `nit` and `residual_norm` are arrays.
+
+    Attributes
+    ----------
+    x
+        The solution, or else the best finite iterate, in the inputs' library, device and floating type.
+    success
+        Whether `x` passed the stopping test on the caller's own data.
+    status
+        A `Status`.
+    message
+        The likely cause of a failure, and the argument to change.
+    nit
+        Iterations: block steps for the randomized methods.
+    residual_norm
+        The residual of `x`, as the function that was called defines it.
+    method
+        What ran, in order, such as ``"accelerated -> newton"``.
+    history
+        A tuple with ``(nit, residual_norm, method)`` for the start and each convergence check. Sweeps record the
+        running estimate of the residual, until it is small enough to be worth computing.
+    """
+
+    x: Array
+    success: Any
+    status: Any
+    message: str
+    nit: Any
+    residual_norm: Any
+    method: str
+    history: tuple[Check, ...]
+
+    def __repr__(self) -> str:
+        success, nit, norms = (to_numpy(value) for value in (self.success, self.nit, self.residual_norm))
+        batch = " at most" if success.ndim else ""
+        with np.printoptions(precision=6, threshold=6, edgeitems=2 if batch else 3, linewidth=100):
+            x = str(to_numpy(self.x)).replace("\n", "\n" + " " * 15)
+        rows = {
+            "message": self.message,
+            "success": f"{success.sum()} of {success.size}" if batch else success,
+            "method": self.method,
+            "nit": f"{nit.max(initial=0)}{batch}",
+            "residual_norm": f"{norms.max(initial=0):.3g}{batch}",
+            "x": x,
+        }
+        return "\n".join(f"{name:>13}: {value}" for name, value in rows.items())
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the history, a line for each method, on Matplotlib axes, and return them. A batch shows its worst."""
+        if ax is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise ImportError("Plots need Matplotlib: `pip install matplotlib` (the extra `plot`).") from error
+            ax = pyplot.subplots(layout="constrained")[1]
+        points = [(check.nit, np.max(check.residual_norm, initial=0), check.method) for check in self.history]
+        joint = points[:1]
+        for method, stretch in itertools.groupby(points[1:] or points, key=lambda point: point[2]):
+            line = [*joint, *stretch]
+            ax.plot([point[0] for point in line], [point[1] for point in line], ".-", label=method)
+            joint = line[-1:]
+        ax.set(xlabel="iterations", ylabel="residual", yscale="log" if any(p[1] > 0 for p in points) else "linear")
+        ax.legend()
+        return ax
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LCPResult(Result):
+    """A `Result` that also has ``w = M x + q``."""
+
+    w: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegressionResult(Result):
+    """A `Result` that also has `optimality`, the relative size of the gradient, which the stopping test is on."""
+
+    optimality: Any
+
+
+class State:
+    """A solve in progress. `x` and the true `residual_norm` are computed only if they are asked for."""
+
+    def __init__(self, nit: Any, method: str, x: Callable[[], Array], residual_norm: Callable[[], Any]) -> None:
+        self.nit, self.method, self._x, self._residual_norm = nit, method, x, residual_norm
+
+    @functools.cached_property
+    def x(self) -> Array:
+        return self._x()
+
+    @functools.cached_property
+    def residual_norm(self) -> Any:
+        return self._residual_norm()

@@ -1,0 +1,74 @@
+"""A model of time, from bytes moved, flops, launches and syncs. It sets block sizes, and what "auto" tries first.
+
+Only its ratios matter. The host's figures are a desktop core pair's; the device's are assumed, for a workstation GPU.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._problems import Problem
+
+LAUNCHES_PER_STEP = 16
+LAUNCHES_PER_SWEEP = 30  # Anderson's update
+SYNCS_PER_CHECK = 3
+LAUNCH_SHARE = 0.2  # of a step's time, at most
+SYNC_SHARE = 0.05  # of a stretch's time, at most
+_FEWEST_BLOCKS = 2
+
+
+class Machine(NamedTuple):
+    bandwidth: float  # bytes a second
+    flops: float  # a second, in a float32 factorisation; float64 runs at `double` times that
+    double: float
+    launch: float  # seconds
+    sync: float
+
+
+HOST = Machine(bandwidth=40e9, flops=100e9, double=1 / 2, launch=1e-6, sync=0)
+DEVICE = Machine(bandwidth=1e12, flops=10e12, double=1 / 16, launch=5e-6, sync=50e-6)
+
+
+def machine(problem: Problem) -> Machine:
+    return HOST if problem.backend.on_host else DEVICE
+
+
+def _read_seconds(problem: Problem) -> float:
+    """For the memory traffic of a sweep. Unfused, it reads A twice."""
+    A, B = problem.matrices
+    entries = (1 if problem.backend.on_host else 2) * A.entries * A.groups + B.entries * B.groups
+    return entries * problem.backend.bits / 8 / machine(problem).bandwidth
+
+
+def block_size(problem: Problem) -> int:
+    """Rows in a block of accelerated sweeps, whose number hardly depends on it up to a fifth of n."""
+    (m, n), costs = problem.shape, machine(problem)
+    shortest_step = LAUNCHES_PER_STEP * costs.launch * (1 / LAUNCH_SHARE - 1)
+    rows = math.ceil(m * shortest_step / max(_read_seconds(problem), 1e-12))
+    if problem.backend.on_host:
+        sparse = problem.matrices[0].entries < m * n / 10  # then an unfused step's vectors outweigh a small block
+        return max(1, min(max(rows, n // 5 if sparse else 128), max(n // 5, m // 64), m // 8))
+    return max(1, min(rows, math.ceil(m / _FEWEST_BLOCKS)))
+
+
+def sweep_seconds(problem: Problem, size: int) -> float:
+    costs, (m, _), members = machine(problem), problem.shape, problem.batch[0] * problem.batch[1]
+    launches = LAUNCHES_PER_STEP * math.ceil(m / size) + LAUNCHES_PER_SWEEP
+    return max(_read_seconds(problem), 6 * members * problem.matrices[0].entries / _flops(problem)) + (
+        launches * costs.launch
+    )
+
+
+def sweeps_per_check(problem: Problem, size: int) -> int:
+    return max(1, math.ceil(SYNCS_PER_CHECK * machine(problem).sync / SYNC_SHARE / sweep_seconds(problem, size)))
+
+
+def _flops(problem: Problem) -> float:
+    costs = machine(problem)
+    return costs.flops * (costs.double if problem.backend.bits == 64 else 1)
+
+
+def factor_seconds(problem: Problem) -> float:
+    """For a dense factorisation of each group's A, through its Gram matrix unless it is square."""
+    short, long = sorted(problem.shape)
+    flops = 2 / 3 * short**3 + (long * short**2 if long > short else 0)
+    return problem.batch[0] * flops / _flops(problem)
