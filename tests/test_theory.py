@@ -196,6 +196,7 @@ def test_tensors_give_the_same_answers():
     problem = dominant(12, 10)
     tensors = [torch.tensor(array, requires_grad=True) for array in problem]
     assert everything(*tensors) == everything(*problem)
+    assert everything(tensors[0].to_sparse(), *tensors[1:]) == pytest.approx(everything(*problem))
 
 
 @seeded
@@ -249,13 +250,14 @@ def test_a_large_sparse_tall_problem_is_bounded_through_its_gram_matrix():
         ((np.ones((0, 0)), 1, [], []), ValueError, "A"),
         ((1j * np.eye(2), 1, [1, 1], [1, 1]), TypeError, "A"),
         ((np.ones((3, 2)), 1, [1, 1, 1], [1, 1]), ValueError, "B"),
+        ((np.eye(2), scipy.sparse.coo_array([1, 1]), [1, 1], [1, 1]), ValueError, "B"),
         ((np.eye(2), np.nan, [1, 1], [1, 1]), ValueError, "B"),
         ((np.eye(2), 0.5, [1, 1, 1], [1, 1]), ValueError, "b"),
         ((np.eye(2), 0.5, [1, 1], [1, np.inf]), ValueError, "x"),
     ],
 )
 def test_a_bad_argument_is_named(arguments, error, name):
-    with pytest.raises(error, match=f"^{name} must"):
+    with pytest.raises(error, match=f"^{name} "):
         error_bound(*arguments)
 
 

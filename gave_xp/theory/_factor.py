@@ -7,6 +7,7 @@ import numpy as np
 
 from ..methods import RIM
 from ..methods._registry import resolve
+from ..methods._rim import _DEFAULT_BLOCK
 from ._inputs import dense, host_matrices
 from ._sketches import SKETCH_TERMS
 from ._spectrum import DENSE_LIMIT, fits_densely, spectrum
@@ -108,7 +109,7 @@ def _pull_and_push(A: Any, B: Any, rim: RIM, rng: Any) -> tuple[float, float]:
     A, B = dense(A), dense(B)
     if not A.any():
         return 0.0, math.inf
-    terms = SKETCH_TERMS[rim.sketch](A, B, min(rim.block_size or 100, len(A)), np.random.default_rng(rng))
+    terms = SKETCH_TERMS[rim.sketch](A, B, min(rim.block_size or _DEFAULT_BLOCK, len(A)), np.random.default_rng(rng))
     # Λ_min only limits how far the Polyak step can exceed the constant one.
     root_lambda = terms.root_lambda if rim.step == "polyak" else 1.0
     push = spectrum(terms.weighted_B).greatest / root_lambda if root_lambda > 0 else math.inf

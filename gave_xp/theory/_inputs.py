@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import to_numpy
+from .._backends import csr_parts, is_sparse, to_numpy
+from .._inputs import as_array
 
 
 def host_matrices(A: Any, B: Any) -> tuple[Any, Any]:
@@ -40,15 +41,16 @@ def dense(matrix: Any) -> np.ndarray:
 def _on_host(name: str, value: Any) -> Any:
     import scipy.sparse
 
-    array = value if scipy.sparse.issparse(value) else to_numpy(value)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-    if scipy.sparse.issparse(array):
+    array = as_array(name, value)
+    if is_sparse(array) and array.ndim == 2:
         # A copy, because SciPy sums duplicate entries in place.
-        array = scipy.sparse.csr_array(array, dtype=np.float64, copy=True)
+        parts = tuple(map(to_numpy, csr_parts(array)))
+        array = scipy.sparse.csr_array(parts, shape=tuple(array.shape), dtype=np.float64, copy=True)
         entries = array.data
+    elif is_sparse(array):
+        raise ValueError(f"{name} must be dense, or a sparse matrix, got a sparse array of shape {tuple(array.shape)}")
     else:
-        entries = array = np.asarray(array, dtype=np.float64)
+        entries = array = np.asarray(to_numpy(array), dtype=np.float64)
     if not np.isfinite(entries).all():
         raise ValueError(f"{name} must be finite, got NaN or infinity in it")
     return array
