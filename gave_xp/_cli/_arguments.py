@@ -3,8 +3,9 @@
 import argparse
 import re
 from collections.abc import Sequence
-from importlib.metadata import PackageNotFoundError, version
 from typing import Any
+
+import gave_xp as gx
 
 from .._backends import BACKENDS
 from . import _check, _solve
@@ -119,6 +120,6 @@ def _attach_negative_numbers(argv: Sequence[str]) -> list[str]:
 
 def _version() -> str:
     try:
-        return version("gave-xp")
-    except PackageNotFoundError:
-        return "(not installed)"
+        return gx.__version__
+    except ImportError:  # a checkout that was never installed has no metadata
+        return "(unknown version)"
