@@ -205,7 +205,8 @@ def vary_conditioning(quick):
     runs = dict.fromkeys(["RABK", "RABK-PS", "auto"], 1 if quick else RUNS)
     full = measure("Experiment 3: κ_A", runs, settings(40, 20, 10) if quick else settings(2000, 1000, 100))
     # A Gaussian sketch reads all of A at each step, and the constant step needs a spectral norm for each new sketch.
-    runs = dict.fromkeys([*SKETCHES, *POLYAK, "auto"], 1 if quick else 2)
+    runs = dict.fromkeys([*SKETCHES, *POLYAK, "auto"], 1 if quick else RUNS)
+    runs |= dict.fromkeys(["RIMUS", "RIMGS", "RIMGS-PS"], 1 if quick else 2)
     small = measure("All sketches, cut in size", runs, settings(16, 6, 4) if quick else settings(400, 200, 20))
 
     for size, outcomes, names in (("full", full, ["RABK"]), ("cut", small, SKETCHES)):
@@ -232,7 +233,7 @@ def compare_rivals(quick):
     runs = dict.fromkeys(["MAP", "RABK", "RABK-PS", "auto"], 1 if quick else RUNS)
     runs["MAP"] = min(runs["MAP"], 2)  # it draws nothing at random, so more runs would only repeat the first
     full = measure("Experiment 4: other methods", runs, settings(40, 10) if quick else settings(1000, 100))
-    small = measure("With SLA, cut in size", {"SLA": 1} | runs, settings(12, 4) if quick else settings(200, 20))
+    small = measure("With SLA, cut in size", {"SLA": 1} | runs, settings(12, 4) if quick else settings(300, 30))
 
     for method in ("MAP", "RABK", "RABK-PS"):
         claim(f"[4a] cut size, time, SLA / {method}", versus(small, "SLA", method))
