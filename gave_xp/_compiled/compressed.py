@@ -33,7 +33,10 @@ def _round_row(A: Any, i: int, scale: float, out: Any, at: int) -> None:
 @kernel
 def compress(board: Any, lanes: int, A: Any, B: Any, rows: Any, to: Any, A16: Any, B16: Any, w: Any, unit: Any) -> None:
     """Round row ``rows[k]`` into row ``to[k]`` of the copy: w·A16 ≈ unit·A has unit length, and w·B16 ≈ unit·B."""
-    while (lane := claim(board)) >= 0:
+    while True:
+        lane = claim(board)
+        if lane < 0:
+            return
         start, stop = lane_span(0, rows.size, lane, lanes)
         for k in range(start, stop):
             i, at = rows[k], to[k]
@@ -91,16 +94,21 @@ def _extrapolate(d: Any, held: int, last: Any, dF: Any, dG: Any, gram: Any, work
 
 @kernel
 def sweeps(
-    board: Any, lanes: int, A: Any, B: Any, b: Any, w: Any, rows: Any, bounds: Any, relax: float, goal: float,
+    board: Any, lanes: int, A: Any, B: Any, b: Any, w: Any, rows: Any, bounds: Any, goal: float, noise: float,
     base: Any, d: Any, y: Any, g: Any, squares: Any, seen: Any, held: Any,
     last: Any, dF: Any, dG: Any, gram: Any, work: Any,
 ) -> None:  # fmt: skip
-    """Sweep towards Ad − B(|base + d| − |base|) = b, until `seen` is full or the next ‖s‖² should be under `goal`.
+    """Sweep towards Ad − B(|base + d| − |base|) = b, until `seen` is full or the round is over.
 
-    ``seen[k]`` receives the sum of ‖s‖² over sweep k. ``held[0]`` counts the sweeps since Anderson's last restart.
+    ``seen[k]`` receives the sum of ‖s‖² over sweep k. The round is over when the next sum should be under `goal`, or
+    under `noise` times ‖d‖², which is what the copy's own errors add. Then ``held[1]`` is set. ``held[0]`` counts
+    the sweeps since Anderson's last restart.
     """
     blocks = bounds.size - 1
-    while (ticket := claim(board)) >= 0:
+    while True:
+        ticket = claim(board)
+        if ticket < 0:
+            return
         step, lane = ticket // lanes, ticket % lanes
         sweep, block = step // blocks + 1, step % blocks
         start, stop = lane_span(bounds[block], bounds[block + 1], lane, lanes)
@@ -108,7 +116,7 @@ def sweeps(
         if is_last(board, lanes):
             ss, ratio = add_lanes(g, squares, d.size)
             seen[sweep] += ss
-            alpha, more = np.float32(relax * ratio), True
+            alpha, more = np.float32(ratio), True
             for j in range(d.size):
                 d[j] -= alpha * g[0, j]
             if block == blocks - 1:
@@ -119,7 +127,8 @@ def sweeps(
                 held[0] += 1
                 for j in range(d.size):
                     last[0, j] = d[j]
-                more = sweep + 1 < seen.size and seen[sweep] * np.sqrt(min(rate, 1.0)) > goal
+                held[1] = not seen[sweep] * min(max(rate, 0.05), 1.0) > max(goal, noise * _dot(last, 0, last, 0))
+                more = sweep + 1 < seen.size and not held[1]
             for j in range(d.size):
                 y[j] = abs(base[j] + d[j]) - abs(base[j])
             proceed(board, lanes, more)

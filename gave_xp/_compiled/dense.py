@@ -75,7 +75,10 @@ def steps(
     x: Any, y: Any, g: Any, squares: Any,
 ) -> None:  # fmt: skip
     """Step on ``rows[start:stop]`` for each span, in place. ``squares[lanes]`` collects the blocks' ‖s‖²."""
-    while (ticket := claim(board)) >= 0:
+    while True:
+        ticket = claim(board)
+        if ticket < 0:
+            return
         step, lane = ticket // lanes, ticket % lanes
         start, stop = lane_span(spans[step, 0], spans[step, 1], lane, lanes)
         squares[lane] = lane_gradient(A, B, b, None, rows, start, stop, x, y, g[lane])
@@ -92,7 +95,10 @@ def steps(
 @kernel
 def residual(board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, x: Any, y: Any, out: Any) -> None:
     """The entries `rows` of Ax − By − b, summed in the precision of x."""
-    while (lane := claim(board)) >= 0:
+    while True:
+        lane = claim(board)
+        if lane < 0:
+            return
         start, stop = lane_span(0, rows.size, lane, lanes)
         for at in range(start, stop, 4):
             k1, k2, k3 = min(at + 1, stop - 1), min(at + 2, stop - 1), min(at + 3, stop - 1)

@@ -2,7 +2,10 @@
 
 A threaded loop is a sequence of steps, each cut into the same number of lanes. Every thread runs::
 
-    while (ticket := claim(board)) >= 0:
+    while True:
+        ticket = claim(board)
+        if ticket < 0:
+            return
         step, lane = divmod(ticket, lanes)
         ...                                  # the lane's share of the step
         if is_last(board, lanes):
@@ -87,14 +90,16 @@ _advance_from = _atomic(
 def claim(board: Any) -> int:
     """Wait for the next ticket; -1 once the work is over."""
     spins = 0
-    while (limit := _load(board, OPEN, 0)) >= 0:
+    while True:
+        limit = _load(board, OPEN, 0)
+        if limit < 0:
+            return -1
         ticket = _load(board, NEXT, 0)
         if ticket < limit and _advance_from(board, NEXT, ticket) == ticket:
             return ticket
         spins += 1
         if spins > _SPINS_BEFORE_YIELD:
             _yield_core()
-    return -1
 
 
 @inner

@@ -47,7 +47,10 @@ def solve(
     Q is (g, n, n), or (g, n) for a diagonal. Then a column with p = 0 has one entry, and stays out of the elimination.
     """
     n = r.shape[1]
-    while (lane := claim(board)) >= 0:
+    while True:
+        lane = claim(board)
+        if lane < 0:
+            return
         W, rhs, kept = work[lane], work[lane, n], free[lane]
         for k in members[lane * members.size // lanes : (lane + 1) * members.size // lanes]:
             a, c, size, peak = k * len(P) // len(r), k * len(Q) // len(r), 0, 0.0

@@ -15,6 +15,7 @@ from .step import Partition
 _MEMORY = 6
 _PANEL_ENTRIES = 2**17
 _SWEEPS_PER_CALL = 8
+_NOISE = 0.5  # rounding to integers adds a variance of 1/12 to A and to B; sweeps level off at a few times that
 
 
 def residual(A: np.ndarray, B: np.ndarray, b: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -69,23 +70,25 @@ class Compressed:
         lanes = team.lanes_for(int(self.bounds[1]) * n)
         copy = self.A, self.B, (rhs / scale).astype(real), self.weights, self.visits, self.bounds
         lane_work = team.lane_buffers(lanes, width, real), np.zeros(lanes)
+        held = np.zeros(2, np.int64)
         anderson = (
-            np.zeros(1, np.int64),
+            held,
             last,
             moves,
             ends,
             np.zeros((_MEMORY, _MEMORY)),
             np.zeros((_MEMORY, _MEMORY + 1)),
         )
+        noise = _NOISE * float(np.einsum("i,i", self.weights, self.weights))
         latest, at_once = np.inf, max(1, min(_SWEEPS_PER_CALL, 4 * team.ENTRIES_PER_CALL // self.A.size))
         while left >= 1:
             seen = np.zeros(1 + int(min(at_once, left)))
             seen[0] = latest
-            team.share(compressed.sweeps, lanes, self.threads, *copy, gain**2, base, d, y, *lane_work, seen, *anderson)
+            team.share(compressed.sweeps, lanes, self.threads, *copy, gain**2, noise, base, d, y, *lane_work, seen, *anderson)
             sweeps = max(1, np.count_nonzero(seen[1:]))
             latest, left = seen[sweeps], left - sweeps
             yield x + scale * d[:n].astype(float), sweeps, float(np.sqrt(latest))
-            if sweeps + 1 < seen.size or latest <= gain**2:
+            if held[1] or (latest < 1e-4 and latest > seen[0] / 2):
                 return
 
 

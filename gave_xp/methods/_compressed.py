@@ -14,7 +14,6 @@ from .._operators import Dense, Streamed
 from .._problems import Gave, Problem
 from ._base import Method, Run, Step
 
-_BEST_GAIN = 5e-5  # what one round can do, given the copy's accuracy
 _SAMPLE = 4  # rows for each unknown: a taller problem is first solved on so many, then checked on all
 _BLOCK_ENTRIES = 2**17
 
@@ -65,7 +64,7 @@ class CompressedSweeps(Method):
                 yield Step(start, 0, effort=0)
                 return start
             pending = None
-            gain = max(0.7 * goal / error, _BEST_GAIN)
+            gain = 0.7 * goal / error
             for x, sweeps, gained in copy.corrections(x, r, gain, run.left / len(partition)):
                 if pending:
                     yield pending
