@@ -138,7 +138,11 @@ class _Report:
 
         nit = self._numbers(self.ledger.nit)
         state = State(nit, name, lambda: self.layout.restore(problem.answer(iterate())), residual_norm)
-        return problem.by_any_rank(_raises_stop, self.options.callback, state)
+        try:
+            self.options.callback(state)
+        except StopIteration:
+            return True
+        return False
 
     def result(self) -> Result:
         problem, ledger, method = self.problem, self.ledger, self.options.method
@@ -181,14 +185,6 @@ class _Report:
         }[worst].format(f"{error:.2g}")
         count = f"{np.count_nonzero(status)} of {status.size} problems were not solved. " if self.layout.shape else ""
         return f"{count}{text} {advice}".strip()
-
-
-def _raises_stop(callback: Callable[[State], object], state: State) -> bool:
-    try:
-        callback(state)
-    except StopIteration:
-        return True
-    return False
 
 
 @contextlib.contextmanager

@@ -129,7 +129,7 @@ def in_units(
     options: Options,
     kind: Any = Gave,
     **extra: Any,
-) -> Gave:
+) -> Any:
     """The problem with b scaled to about 1, given the units that A and B were divided by and b's largest entries."""
     backend, b_units = A.backend, host_power_of_two(peaks)
     if units.size > 1:

@@ -1,7 +1,18 @@
 """The array libraries. torch and CuPy are named in this package alone, and imported on first use."""
 
 from .base import Array, Backend
-from .choice import BACKENDS, autograd_for, choose, csr_parts, devices, is_sparse, library_of, to_numpy, type_name
+from .choice import (
+    BACKENDS,
+    autograd_for,
+    choose,
+    csr_parts,
+    devices,
+    is_sparse,
+    library_of,
+    process_group,
+    to_numpy,
+    type_name,
+)
 from .host import NumPyBackend
 
 __all__ = [
@@ -15,6 +26,7 @@ __all__ = [
     "devices",
     "is_sparse",
     "library_of",
+    "process_group",
     "to_numpy",
     "type_name",
 ]

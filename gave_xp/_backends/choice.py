@@ -80,6 +80,11 @@ def autograd_for(backend: Backend, arguments: dict[str, Any]) -> Any:
     return importlib.import_module(".autograd", __package__).Autograd(backend)
 
 
+def process_group(group: Any) -> Any:
+    _module("torch")
+    return importlib.import_module(".collective", __package__).Group(group)
+
+
 def _device_of(value: Any) -> Any:
     return value.data.device if hasattr(value, "tocsr") else value.device
 

@@ -102,12 +102,13 @@ class Stepper:
         """
         if partition is not self._partition:
             put = self.problem.backend.put
-            self._partition, self._rows = partition, put(partition.rows)
+            self._partition, self._own = partition, Partition(*self.problem.own_rows(partition.rows, partition.bounds))
+            self._rows = put(self._own.rows)
             self._norms = None if partition.norms_squared is None else put(partition.norms_squared[:, None, :])
             self._kept: dict[int, Block] = {}
         if len(order) > 1 and len(partition) > 1:
             return stretch(self.problem, self.rule, self._own_blocks(partition, order), x)
-        return stretch(self.problem, self.rule, (self._block(partition, i, keep) for i in order[0].tolist()), x)
+        return stretch(self.problem, self.rule, (self._block(self._own, i, keep) for i in order[0].tolist()), x)
 
     def _block(self, partition: Partition, i: int, keep: bool) -> Block:
         if (block := self._kept.get(i)) is None:

@@ -4,5 +4,6 @@ from .base import Problem
 from .box import Box
 from .gave import Gave
 from .regression import Nonnegative, Ridge
+from .sharded import Sharded
 
-__all__ = ["Box", "Gave", "Nonnegative", "Problem", "Ridge"]
+__all__ = ["Box", "Gave", "Nonnegative", "Problem", "Ridge", "Sharded"]

@@ -48,8 +48,19 @@ class Problem:
         return self.A, self.B
 
     @property
+    def ranks(self) -> int:
+        """How many processes hold rows."""
+        return 1
+
+    @property
+    def entries(self) -> tuple[int, int]:
+        """What one pass over each matrix reads, for all groups."""
+        first, second = self.matrices
+        return first.entries * first.groups, second.entries * second.groups
+
+    @property
     def stored_bytes(self) -> int:
-        return sum(M.entries * M.groups for M in self.matrices) * self.backend.bits // 8
+        return sum(self.entries) * self.backend.bits // 8
 
     @property
     def is_plain(self) -> bool:
@@ -86,9 +97,12 @@ class Problem:
         """A step's g and ‖s‖ over all processes that hold rows."""
         return g, length
 
-    def by_any_rank(self, test: Callable[..., bool], *args: Any) -> bool:
-        """Whether `test` is true in any process that holds rows."""
-        return test(*args)
+    def own_rows(self, rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A list of rows and the bounds of its blocks, cut down to the rows that this process holds."""
+        return rows, bounds
+
+    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+        return self.A.block_norms_squared(blocks)
 
     def norm(self, r: Array) -> np.ndarray:
         return self.backend.read(self.backend.norm(r))

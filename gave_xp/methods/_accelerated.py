@@ -65,7 +65,7 @@ class Accelerated(Method):
         else:
             # Neighbouring rows are often alike, so a block takes rows far apart wherever that is still a plain view.
             interleave = isinstance(A, Dense) and problem.backend.on_host and fused.is_row_major(problem)
-            partition = Partition.shuffled(m, math.ceil(m / size), interleave, rng)
+            partition = Partition.shuffled(m, math.ceil(m / size), interleave or problem.ranks > 1, rng)
         return partition, _costs.sweeps_per_check(problem, size)
 
     def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:

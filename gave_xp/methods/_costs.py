@@ -13,7 +13,7 @@ LAUNCHES_PER_SWEEP = 30  # Anderson's update
 SYNCS_PER_CHECK = 3
 LAUNCH_SHARE = 0.2  # of a step's time, at most
 SYNC_SHARE = 0.05  # of a stretch's time, at most
-_FEWEST_BLOCKS = 2
+_FEWEST_BLOCKS = 4  # with fewer, the sweeps needed grow faster than their cost falls
 
 
 class Machine(NamedTuple):
@@ -22,10 +22,11 @@ class Machine(NamedTuple):
     double: float
     launch: float  # seconds
     sync: float
+    all_reduce: float
 
 
-HOST = Machine(bandwidth=40e9, flops=100e9, double=1 / 2, launch=1e-6, sync=0)
-DEVICE = Machine(bandwidth=1e12, flops=10e12, double=1 / 16, launch=5e-6, sync=50e-6)
+HOST = Machine(bandwidth=40e9, flops=100e9, double=1 / 2, launch=1e-6, sync=0, all_reduce=1e-3)
+DEVICE = Machine(bandwidth=1e12, flops=10e12, double=1 / 16, launch=5e-6, sync=50e-6, all_reduce=50e-6)
 
 
 def machine(problem: Problem) -> Machine:
@@ -34,28 +35,25 @@ def machine(problem: Problem) -> Machine:
 
 def _read_seconds(problem: Problem) -> float:
     """For the memory traffic of a sweep. Unfused, it reads A twice."""
-    A, B = problem.matrices
-    entries = (1 if problem.backend.on_host else 2) * A.entries * A.groups + B.entries * B.groups
+    entries = (1 if problem.backend.on_host else 2) * problem.entries[0] + problem.entries[1]
     return entries * problem.backend.bits / 8 / machine(problem).bandwidth
 
 
 def block_size(problem: Problem) -> int:
     """Rows in a block of accelerated sweeps, whose number hardly depends on it up to a fifth of n."""
     (m, n), costs = problem.shape, machine(problem)
-    shortest_step = LAUNCHES_PER_STEP * costs.launch * (1 / LAUNCH_SHARE - 1)
+    shortest_step = (LAUNCHES_PER_STEP * costs.launch + costs.all_reduce * (problem.ranks > 1)) * (1 / LAUNCH_SHARE - 1)
     rows = math.ceil(m * shortest_step / max(_read_seconds(problem), 1e-12))
-    if problem.backend.on_host:
+    if problem.backend.on_host and problem.ranks == 1:
         sparse = problem.matrices[0].entries < m * n / 10  # then an unfused step's vectors outweigh a small block
         return max(1, min(max(rows, n // 5 if sparse else 128), max(n // 5, m // 64), m // 8))
     return max(1, min(rows, math.ceil(m / _FEWEST_BLOCKS)))
 
 
 def sweep_seconds(problem: Problem, size: int) -> float:
-    costs, (m, _), members = machine(problem), problem.shape, problem.batch[0] * problem.batch[1]
+    costs, m, shared = machine(problem), problem.shape[0], problem.batch[1]
     launches = LAUNCHES_PER_STEP * math.ceil(m / size) + LAUNCHES_PER_SWEEP
-    return max(_read_seconds(problem), 6 * members * problem.matrices[0].entries / _flops(problem)) + (
-        launches * costs.launch
-    )
+    return max(_read_seconds(problem), 6 * shared * problem.entries[0] / _flops(problem)) + (launches * costs.launch)
 
 
 def sweeps_per_check(problem: Problem, size: int) -> int:

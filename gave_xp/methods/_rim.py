@@ -107,7 +107,7 @@ def weighed_partition(problem: Problem, size: int, rng: np.random.Generator) -> 
     backend, rows = problem.backend, rng.permutation(problem.shape[0])
     whole = rows.size // size * size
     blocks = [part for part in (rows[:whole].reshape(-1, size), rows[None, whole:]) if part.size]
-    norms = backend.get(backend.xp.concat([problem.A.block_norms_squared(part) for part in blocks], axis=1))
+    norms = backend.get(backend.xp.concat([problem.block_norms_squared(part) for part in blocks], axis=1))
     return dataclasses.replace(Partition.cut(rows, size), norms_squared=np.maximum(norms.astype(float), 0))
 
 
