@@ -168,19 +168,18 @@ class _Report:
         ledger, status = self.ledger, self.ledger.status
         if not status.any():
             return "Solved, and verified on the data as given."
-        worst = Status(np.bincount(status[status > 0]).argmax())
+        worst = Status(int(np.bincount(status[status > 0]).argmax()))
         error = ledger.verified[status == worst].max()
         advice = self.options.method.advice(self.problem) if worst in (Status.STALLED, Status.DIVERGED) else ""
         if worst == Status.STALLED and error < 1e3 * self.given.eps:
-            advice = "That is as far as rounding allows: raise rtol" + " or pass dtype=float64." * (
-                self.given.bits == 32
-            )
+            wider = " or pass dtype=float64" * (self.given.bits == 32)
+            advice = f"That is as far as rounding allows: raise rtol{wider}."
         text = {
             Status.MAXITER: "The iteration limit came at a relative error of {}. Raise maxiter, or try another method.",
             Status.STALLED: "Progress stalled at a relative error of {}.",
             Status.DIVERGED: "The iterates diverged; the best had a relative error of {}.",
             Status.LEAST_SQUARES: "No exact solution was found. x is a local least-squares point, with a relative "
-            "residual of {}. If the data are noisy that is to be expected: set rtol or atol above the noise to accept it.",
+            "residual of {}. With noisy data that is expected: set rtol or atol above the noise to accept it.",
             Status.STOPPED: "The callback stopped the solve at a relative error of {}.",
         }[worst].format(f"{error:.2g}")
         count = f"{np.count_nonzero(status)} of {status.size} problems were not solved. " if self.layout.shape else ""

@@ -85,9 +85,7 @@ def load_matrix(backend: Backend, layout: Layout, value: Any) -> Operator:
     if is_sparse(value):
         data, indices, indptr = csr_parts(value)
         if backend.on_host:
-            return Sparse.from_parts(
-                backend, move(backend, data), *map(to_numpy, (indices, indptr)), tuple(value.shape)
-            )
+            return Sparse.from_parts(backend, move(backend, data), to_numpy(indices), to_numpy(indptr), value.shape)
         if library_of(indices) != backend.name:
             indices = backend.put(to_numpy(indices).astype(np.int64))
         return DeviceSparse(backend, move(backend, data), backend.adopt_indices(indices), to_numpy(indptr), value.shape)

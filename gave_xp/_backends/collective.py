@@ -27,7 +27,7 @@ class Group:
         if carried is not tensor:
             tensor.copy_(carried)
 
-    def gather(self, numbers: object) -> np.ndarray:
+    def gather(self, numbers: Array) -> np.ndarray:
         """Every rank's list of host numbers, a row for each. The lists must be equally long."""
         table = np.zeros((self.size, np.size(numbers)))
         table[self.rank] = np.ravel(numbers)

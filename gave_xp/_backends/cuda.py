@@ -1,16 +1,26 @@
 """CuPy."""
 
 import contextlib
+import math
 import re
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import array_api_compat.cupy as xp
+import array_api_compat.cupy
 import cupy
 import cupyx
 import numpy as np
 
 from .base import Array, Backend, Shape
+
+
+def _clip(array: Array, min: float = -math.inf, max: float = math.inf) -> Array:
+    return cupy.clip(array, min, max)
+
+
+# The wrapper's `clip` and `sign` index by a mask, which waits for the device to count the entries.
+xp = types.SimpleNamespace(**vars(array_api_compat.cupy) | {"clip": _clip, "sign": cupy.sign})
 
 
 def _device_count() -> int:
@@ -62,8 +72,8 @@ class CuPyBackend(Backend):
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        # CuPy launches on the current device, whatever the arrays' own; and it checks a factorisation's status,
-        # which waits for the device and raises, only if asked to.
+        # CuPy launches on the current device, whatever the arrays' own. A caller's errstate could make it check
+        # each factorisation's status, which waits for the device and raises on a singular matrix.
         with cupy.cuda.Device(self.device.id), cupyx.errstate(linalg="ignore"):
             yield
 
@@ -79,20 +89,41 @@ class CuPyBackend(Backend):
     def adopt_indices(self, indices: Array) -> Array:
         return indices if indices.device == self.device else indices.copy()  # a copy lands on the current device
 
+    def well_strided(self, matrices: Array) -> Array:
+        # Products copy whatever is not contiguous, as a run of rows in any other order is. Do it once, given room.
+        if matrices.flags.c_contiguous or 2 * matrices.nbytes > self.free_memory():
+            return matrices
+        return cupy.ascontiguousarray(matrices)
+
     def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
         generator = cupy.random.default_rng(int(rng.integers(2**63)))
         return lambda shape: generator.standard_normal(size=shape, dtype=self.host_dtype)
+
+    def matmul(self, left: Array, right: Array) -> Array:
+        # CuPy hands a transpose to cuBLAS as it is only in two dimensions. A transposed stack it would copy.
+        if len(right) == 1:
+            return (left[0] @ right[0])[None]
+        return (right.mT @ left.mT).mT if right.strides[1] < right.strides[2] else left @ right
 
     def norm(self, vectors: Array) -> Array:
         return cupy.linalg.norm(vectors, axis=-1, keepdims=True)
 
     def solve(self, matrices: Array, vectors: Array) -> Array:
-        if len(matrices) == 1:  # a stack goes to cuBLAS's batched LU, which is meant for small matrices
+        if len(matrices) == 1:  # up to 256 rows, even a stack of one would go to the LU that is meant for many
             return cupy.linalg.solve(matrices[0], vectors[0].T).T[None]
         return cupy.linalg.solve(matrices, vectors.mT).mT
+
+    def gram(self, matrices: Array) -> Array:
+        return self.matmul(matrices.mT, matrices)
 
     def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
         import cupyx.scipy.sparse
 
-        parts = data, indices.astype(np.int32, copy=False), self.put(indptr.astype(np.int32))
-        return cupyx.scipy.sparse.csr_matrix(parts, shape=shape)
+        # Given the three arrays, the constructor would wait for the device to check them, and so would the first
+        # product. They are canonical: `csr_parts` made them so, and taking rows keeps them so.
+        index = np.int32 if max(data.size, *shape) < 2**31 else np.int64
+        matrix = cupyx.scipy.sparse.csr_matrix(shape, dtype=data.dtype)
+        matrix.data, matrix.indices = cupy.ascontiguousarray(data), cupy.ascontiguousarray(indices, dtype=index)
+        matrix.indptr = self.put(indptr.astype(index))
+        matrix.has_canonical_format = True
+        return matrix

@@ -12,7 +12,8 @@ import numpy as np
 
 from .base import Array, Backend
 
-_THREADED_ENTRIES = 40_000
+_THREADED_ENTRIES = 10_000
+_INVERTED_BELOW = 32
 
 
 def _is_large(stack: np.ndarray) -> bool:
@@ -60,7 +61,7 @@ class NumPyBackend(Backend):
 
     def norm(self, vectors: Array) -> Array:
         if vectors.size < 5_000:
-            return np.sqrt(np.vecdot(vectors, vectors, keepdims=True))
+            return np.sqrt(np.vecdot(vectors, vectors))[..., None]
         return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None]  # wakes no BLAS threads
 
     def peak(self, vectors: Array) -> Array:
@@ -78,7 +79,7 @@ class NumPyBackend(Backend):
         return self.factor(matrices)(vectors) if _is_large(matrices) else super().solve(matrices, vectors)
 
     def factor(self, matrices: Array) -> Callable[[Array], Array]:
-        if not _is_large(matrices):
+        if len(matrices) > 1 or matrices.shape[1] < _INVERTED_BELOW:
             return super().factor(matrices)
         matrix, flipped = _column_major(matrices[0])
         lu, pivots, _ = _routine("getrf", matrix)(matrix)

@@ -1,19 +1,30 @@
 """PyTorch, on any of its devices."""
 
 import contextlib
+import types
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import array_api_compat.torch as xp
+import array_api_compat.torch
 import numpy as np
 import torch
 
 from .base import Array, Backend, Shape
 
 
+def _take_along_axis(array: Array, indices: Array, axis: int) -> Array:
+    return torch.take_along_dim(array, indices, axis)
+
+
+# The wrappers spend launches on NaN and on negative indices, which no caller here needs. Older ones clip by a mask.
+_DIRECT = {"clip": torch.clamp, "sign": torch.sign, "take_along_axis": _take_along_axis}
+xp = types.SimpleNamespace(**vars(array_api_compat.torch) | _DIRECT)
+
+
 def devices() -> list[str]:
-    return ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0  # it counts GPUs that it cannot use
+    return ["cpu", *(f"cuda:{index}" for index in range(count))]
 
 
 def find_device(device: Any) -> Any:
@@ -76,7 +87,8 @@ class TorchBackend(Backend):
         host = host.astype(self.host_dtype if host.dtype.kind == "f" else host.dtype, copy=False)
         if not host.flags.writeable or min(host.strides, default=0) < 0:  # torch can view neither
             host = host.copy()
-        return torch.from_numpy(host).to(self.device)
+        # A blocking copy waits for all queued work. CUDA stages pageable memory before it returns, so none is needed.
+        return torch.from_numpy(host).to(self.device, non_blocking=self.device.type == "cuda")
 
     def get(self, array: Array) -> np.ndarray:
         return to_numpy(array)
@@ -121,7 +133,8 @@ class TorchBackend(Backend):
 
     def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
         with quiet_sparse():
-            return torch.sparse_csr_tensor(self.put(indptr), indices, data, size=shape, check_invariants=False)
+            parts = self.put(indptr), indices, data
+            return torch.sparse_csr_tensor(*parts, size=shape, device=self.device, check_invariants=False)
 
     def csr_transpose(self, matrix: Any) -> Any:
         with quiet_sparse():

@@ -12,7 +12,7 @@ _MAGNITUDE_BITS = 0x7FFFFFFF
 
 
 @inner
-def _peak_and_energy(A: Any, i: int) -> tuple[float, float]:
+def _peak_and_energy(A: Any, i: int) -> tuple[Any, Any]:
     # Magnitudes order as their bit patterns do, and an integer maximum vectorises without assuming away NaN.
     bits, energy = np.int32(0), np.float32(0)
     for j in range(A.shape[1]):

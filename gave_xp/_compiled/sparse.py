@@ -27,7 +27,7 @@ def _add_row(A: Any, i: int, weight: float, out: Any) -> None:
 
 @kernel
 def steps(A: Any, B: Any, b: Any, rows: Any, spans: Any, factors: Any, polyak: bool, x: Any, g: Any, moved: Any) -> Any:
-    """Step on ``rows[start:stop]`` for each span, in place, and return the sum of ‖s‖². `g` stays zero between steps."""
+    """Step on ``rows[start:stop]`` for each span, in place, and return the sum of ‖s‖². `g` is left zero."""
     real, total, tiny = x.dtype.type, 0.0, np.finfo(x.dtype).tiny
     for step in range(len(spans)):
         start, stop, factor = spans[step, 0], spans[step, 1], factors[step]

@@ -35,7 +35,8 @@ class Compressed:
         m, n = rows.size, A.shape[1]
         self.bounds, self.threads = partition.bounds, team.thread_limit()
         # The copy holds its rows in the order of a sweep, unless a diagonal B ties each row to its number.
-        self.order, self.visits = (partition.rows, np.arange(m)) if B.ndim == 2 else (np.arange(m), partition.rows)
+        self.order: np.ndarray = partition.rows if B.ndim == 2 else np.arange(m)
+        self.visits: np.ndarray = np.arange(m) if B.ndim == 2 else partition.rows
         self.A = team.lane_buffers(m, n, np.int16, zero=False)
         self.B = team.lane_buffers(m, n, np.int16, zero=False) if B.ndim == 2 else np.empty(m, np.float32)
         self.weights, self.unit = np.empty(m, np.float32), np.empty(m, np.float32)
@@ -84,8 +85,10 @@ class Compressed:
         while left >= 1:
             seen = np.zeros(1 + int(min(at_once, left)))
             seen[0] = latest
-            team.share(compressed.sweeps, lanes, self.threads, *copy, gain**2, noise, base, d, y, *lane_work, seen, *anderson)
-            sweeps = max(1, np.count_nonzero(seen[1:]))
+            team.share(
+                compressed.sweeps, lanes, self.threads, *copy, gain**2, noise, base, d, y, *lane_work, seen, *anderson
+            )
+            sweeps = max(1, int(np.count_nonzero(seen[1:])))
             latest, left = seen[sweeps], left - sweeps
             yield x + scale * d[:n].astype(float), sweeps, float(np.sqrt(latest))
             if held[1] or (latest < 1e-4 and latest > seen[0] / 2):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array
+from .._compiled import team
+from .._compiled.team import frozen
 from .._operators import Dense, Diagonal, Operator, Sparse, Streamed
 from .._problems import Problem
-from .._compiled import team
 from .step import Partition, Rule, Stepper
-from .._compiled.team import frozen
 
 # Smaller problems are solved sooner than the compiled loops are even loaded.
 _DENSE_ENTRIES = 2**16

@@ -32,14 +32,15 @@ def densifies(M: Operator) -> bool:
 def pseudo_inverse(M: Operator, *, rtol: float | None = None, once: bool = False, careful: bool = True) -> Solve:
     """r ↦ M⁺r. A Krylov method, if it comes to one, stops at `rtol`; `once` says that the function is called once.
 
-    Without `careful`, a dense matrix that is singular gives garbage, where it would otherwise cost an SVD.
+    Without `careful`, a singular matrix gives garbage, where it would otherwise cost an SVD or a second factorisation.
     """
     backend = M.backend
     if (isinstance(M, Dense) or densifies(M)) and fits(backend, dense_bytes(backend, M.shape, M.groups)):
         M = M if isinstance(M, Dense) else Dense(backend, M.dense())
         return _guarded(M, _dense(M, once), functools.partial(_by_svd, M)) if careful else _dense(M, once)
     if isinstance(M, Sparse) and (solve := _sparse(M, shift=0)):
-        return _guarded(M, solve, lambda: _sparse(M, shift=1e3 * backend.eps) or _by_krylov(M, rtol))
+        regularised = lambda: _sparse(M, shift=1e3 * backend.eps) or _by_krylov(M, rtol)  # noqa: E731
+        return _guarded(M, solve, regularised) if careful else solve
     return _by_krylov(M, rtol)
 
 

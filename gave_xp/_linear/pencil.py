@@ -1,5 +1,6 @@
 """Jacobians. Every one in this library is P diag(p) + Q diag(q), with p and q of each member's own."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -14,13 +15,20 @@ from .inverse import dense_bytes, densifies, fits, pseudo_inverse, small_gram
 _HOST_CHUNK, _DEVICE_CHUNK = 2**21, 2**25  # entries of the Jacobians that are formed at once
 _SMALL, _MANY_ENTRIES = 64, 2**19  # a batch repays the compiler when its systems are this small and this many
 _WORTH_REDUCING = 64
+_SVD_IS_CHEAP = 32
 
 
+@dataclasses.dataclass(eq=False)
 class Pencil(Operator):
-    def __init__(self, P: Operator, Q: Operator, p: Array | None, q: Array, symmetric: bool = False) -> None:
-        """`p` = None stands for ones. `symmetric` promises a positive semidefinite P, Q = I and p, q ≥ 0."""
-        self.P, self.Q, self.p, self.q, self.symmetric = P, Q, p, q, symmetric
-        self.backend, self.shape, self.entries = P.backend, P.shape, P.entries + Q.entries
+    P: Operator
+    Q: Operator
+    p: Array | None  # None stands for ones
+    q: Array
+    symmetric: bool = False  # promises a positive semidefinite P, Q = I and p, q ≥ 0
+    ridge: float = 0  # if it is often singular, a shift that makes it regular: far cheaper than an SVD, unless small
+
+    def __post_init__(self) -> None:
+        self.backend, self.shape, self.entries = self.P.backend, self.P.shape, self.P.entries + self.Q.entries
 
     def times(self, x: Array) -> Array:
         return self.P.times(x if self.p is None else self.p * x) + self.Q.times(self.q * x)
@@ -31,13 +39,20 @@ class Pencil(Operator):
 
     def select(self, members: Members) -> "Pencil":
         p = None if self.p is None else members.of_vectors(self.p)
-        return Pencil(self.P.select(members), self.Q.select(members), p, members.of_vectors(self.q), self.symmetric)
+        return dataclasses.replace(
+            self, P=self.P.select(members), Q=self.Q.select(members), p=p, q=members.of_vectors(self.q)
+        )
 
     def dense(self) -> Array:
         """Each member's matrix, as (g·s, m, n)."""
-        first, second = self.P.dense()[:, None, :, :], self.Q.dense()[:, None, :, :] * self.q[:, :, None, :]
-        whole = (first if self.p is None else first * self.p[:, :, None, :]) + second
-        return self.backend.xp.reshape(whole, (-1, *self.shape))
+        xp, (m, n), first = self.backend.xp, self.shape, self.P.dense()[:, None, :, :]
+        if not isinstance(self.Q, Diagonal):
+            whole = self.Q.dense()[:, None, :, :] * self.q[:, :, None, :]
+            whole += first if self.p is None else first * self.p[:, :, None, :]
+            return xp.reshape(whole, (-1, m, n))
+        flat = xp.reshape(first * (xp.ones_like(self.q) if self.p is None else self.p)[:, :, None, :], (-1, n * n))
+        flat[:, :: n + 1] += xp.reshape(self.Q.times(self.q), (-1, n))
+        return xp.reshape(flat, (-1, n, n))
 
     @property
     def is_dense(self) -> bool:
@@ -83,20 +98,29 @@ class Pencil(Operator):
         if (
             lone
             and not T
-            and self.p is not None
             and isinstance(self.Q, Diagonal)
             and isinstance(self.P, Dense | Sparse)
+            and self.p is not None
         ):
             kept = np.flatnonzero(backend.get(self.p))
             if kept.size < self.shape[1]:
                 return self._solve_reduced(r, kept, rtol)
+        if not self.ridge or self.shape[0] <= _SVD_IS_CHEAP:
+            return pseudo_inverse(self._formed(dense, T), rtol=rtol, once=True)(r)
+        regular = dataclasses.replace(self, q=self.q + self.ridge)._formed(dense, T)
+        solve = pseudo_inverse(regular, rtol=rtol, careful=False)
+        d = solve(r)
+        return d + solve(self.ridge * d)  # one step of refinement takes the shift's error out again
+
+    def _formed(self, dense: bool, T: bool) -> Operator:
+        backend, J = self.backend, self.P
         if dense:
-            J: Operator = Dense(backend, self.dense())
+            J = Dense(backend, self.dense())
         else:
             ones = backend.full((1, 1, self.shape[0]), 1)
-            P = self.P if self.p is None else self.P.scaled(ones, self.p)
-            J = Sparse(backend, P.to_scipy() + self.Q.scaled(ones, self.q).to_scipy())
-        return pseudo_inverse(J.transposed() if T else J, rtol=rtol, once=True)(r)
+            J = J if self.p is None else J.scaled(ones, self.p)
+            J = Sparse(backend, J.to_scipy() + self.Q.scaled(ones, self.q).to_scipy())
+        return J.transposed() if T else J
 
     def _solve_reduced(self, r: Array, kept: np.ndarray, rtol: float | None) -> Array:
         """With a diagonal Q, a column with p = 0 has one entry: solve for the others, then for it by substitution."""
@@ -109,7 +133,8 @@ class Pencil(Operator):
             else:
                 P = Dense(backend, rows.of_vectors(backend, P.rows(rows).dense()))
             p, q, part = (rows.of_vectors(backend, vector) for vector in (self.p, diagonal, r))
-            d[..., kept] = get(Pencil(P, Diagonal(backend, q * 0 + 1), p, q, self.symmetric).solve(part, rtol=rtol))
+            reduced = dataclasses.replace(self, P=P, Q=Diagonal(backend, q * 0 + 1), p=p, q=q)
+            d[..., kept] = get(reduced.solve(part, rtol=rtol))
         return backend.xp.where(self.p == 0, (r - self.P.times(self.p * put(d))) / diagonal, put(d))
 
     def _solve_by_products(self, r: Array, rtol: float | None, T: bool) -> Array:

@@ -107,7 +107,8 @@ class Diagonal(Operator):
     def times(self, x: Array) -> Array:
         return self.data * x
 
-    transposed_times = times
+    def transposed_times(self, r: Array) -> Array:
+        return self.data * r
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Diagonal":
         return Diagonal(backend or self.backend, function(self.data))

@@ -22,7 +22,7 @@ class Sparse(Operator):
     def from_parts(cls, backend: Backend, data: Array, indices: Array, indptr: Array, shape: Any) -> "Sparse":
         import scipy.sparse
 
-        return cls(backend, scipy.sparse.csr_array((backend.get(data), indices, indptr), shape=shape))
+        return cls(backend, scipy.sparse.csr_array((backend.get(data), indices, indptr), shape=tuple(shape)))
 
     @functools.cached_property
     def transpose(self) -> Any:

@@ -15,7 +15,8 @@ from .._linear import Pencil
 from .._operators import Diagonal, Operator, shifted
 from .base import Problem
 
-_RIDGE = 1e-10
+# Shifts that make a semidefinite M regular, and change a step little. A smoothed Jacobian needs less.
+_RIDGE, _SMOOTHED_RIDGE = 1e-8, 1e-13
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -32,11 +33,11 @@ class Box(Problem):
     given: Backend  # the caller's precision, which may be lower than the working one
 
     @functools.cached_property
-    def A(self) -> Operator:  # type: ignore[override]
+    def A(self) -> Operator:  # type: ignore[override, misc]
         return shifted(self.M.entrywise(lambda entries: entries / 2), self._identity.data / 2)
 
     @functools.cached_property
-    def B(self) -> Operator:  # type: ignore[override]
+    def B(self) -> Operator:  # type: ignore[override, misc]
         return shifted(self.M.entrywise(lambda entries: entries / -2), self._identity.data / 2)
 
     @functools.cached_property
@@ -77,15 +78,15 @@ class Box(Problem):
         z = self.clip(x)
         return self.M.times(z) - self.b + (x - z)
 
-    def pencil(self, p: Array, q: Array) -> Pencil:
+    def pencil(self, p: Array, q: Array, ridge: float = 0) -> Pencil:
         """M diag(p) + diag(q)."""
-        J = Pencil(self.M, self._identity, p, q)
+        J = Pencil(self.M, self._identity, p, q, ridge=ridge)
         J.symmetric = not J.is_dense and self.is_convex
         return J
 
     def jacobian(self, x: Array) -> Pencil:
         inside = self.inside(x)
-        return self.pencil(inside, 1 - inside)
+        return self.pencil(inside, 1 - inside, max(_RIDGE, 100 * self.backend.eps))
 
     def smoothed(self, x: Array, mu: Array) -> tuple[Array, Pencil]:
         xp, far = self.backend.xp, self.backend.huge**0.4
@@ -94,7 +95,8 @@ class Box(Problem):
             gap = xp.clip(x - bound, -far, far)
             rounded = xp.sqrt(gap * gap + mu * mu)
             z, p = z + sign * mu * mu / (2 * (rounded + xp.abs(gap))), p + sign * gap / (2 * rounded)
-        return self.M.times(z) - self.b + (x - z), self.pencil(p, 1 - p + max(_RIDGE, 10 * self.backend.eps))
+        ridge = max(_SMOOTHED_RIDGE, 10 * self.backend.eps)
+        return self.M.times(z) - self.b + (x - z), self.pencil(p, 1 - p + ridge)
 
     def from_feasible(self, z: Array) -> Array:
         """The t for a point of the box. At a bound, w decides whether the entry stays there or is set free."""

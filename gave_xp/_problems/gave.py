@@ -50,8 +50,7 @@ class Gave(Problem):
         rows, columns = equilibrate(self.A, self.B)
         size = power_of_two(backend, backend.peak(self.b * rows))
         A, B, unit = self.A.scaled(rows, columns), self.B.scaled(rows, columns), columns * size
-        numbers = {"tolerance": self.tolerance, "reference": self.reference}
-        return Gave(backend=backend, A=A, B=B, b=self.b * rows / size, unit=self.unit * unit, **numbers), unit
+        return dataclasses.replace(self, A=A, B=B, b=self.b * rows / size, unit=self.unit * unit), unit
 
     def slopes_at(self, x: Array) -> tuple[Array, Array]:
         """How ‖r‖²/2 changes as each entry of x moves up, and as it moves down. They differ in size only at 0."""

@@ -57,21 +57,21 @@ class Nonnegative(_Regression, Box):
 
 @dataclasses.dataclass(eq=False, kw_only=True)
 class Ridge(_Regression):
-    """(LᵀL + λ + μ)x − (μ − λ)|x| = Lᵀc. The residual takes λ or μ by the sign of x, as their sum can lose the smaller."""
+    """(LᵀL + λ + μ)x − (μ − λ)|x| = Lᵀc. The residual takes λ or μ by x's sign: their sum can lose the smaller."""
 
     lam: Array
     mu: Array
 
     @functools.cached_property
-    def A(self) -> Operator:  # type: ignore[override]
+    def A(self) -> Operator:  # type: ignore[override, misc]
         return shifted(self.M, self.lam + self.mu)
 
     @functools.cached_property
-    def B(self) -> Operator:  # type: ignore[override]
+    def B(self) -> Operator:  # type: ignore[override, misc]
         return Diagonal(self.backend, self.mu - self.lam)
 
     @functools.cached_property
-    def matrices(self) -> tuple[Operator, Operator]:  # type: ignore[override]
+    def matrices(self) -> tuple[Operator, Operator]:
         return self.M, Diagonal(self.backend, self.backend.full((1, 1, self.M.shape[0]), 1))
 
     def _penalty(self, x: Array) -> Array:

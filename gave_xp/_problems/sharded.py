@@ -18,7 +18,7 @@ class Sharded(Gave):
     starts: tuple[int, ...]  # each rank's first row, and then m
     mean_entries: tuple[int, int]
 
-    is_plain = is_tall = False  # type: ignore[assignment]
+    is_plain = is_tall = False
 
     @property
     def ranks(self) -> int:
@@ -38,7 +38,7 @@ class Sharded(Gave):
         return rows[own] - first, np.append(0, np.cumsum(own))[bounds]
 
     def block_norms_squared(self, blocks: np.ndarray) -> Array:
-        """The sum of each rank's part, which is at most `ranks` times too large. The norm itself would need the rows."""
+        """The sum of each rank's part, which is at most `ranks` times too large. The true norm needs the rows."""
         parts = [self.own_rows(block, np.zeros(1, int))[0] for block in blocks]
         zero = self.backend.full((1, 1, 1), 0)
         norms = [self.A.rows(Rows.of(self.backend, part)).norm_squared() if part.size else zero for part in parts]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class CompressedSweeps(Method):
             x = yield from self._refine(problem, x, run, sample)
         yield from self._refine(problem, x, run, np.arange(m))
 
-    def _refine(self, problem: Problem, start: Array, run: Run, rows: np.ndarray) -> Iterator[Step]:
+    def _refine(self, problem: Problem, start: Array, run: Run, rows: np.ndarray) -> Generator[Step, None, Array]:
         backend, (m, n), whole = problem.backend, problem.shape, rows.size == problem.shape[0]
         A, B = (fused.host_array(M)[0] for M in (problem.A, problem.B))  # type: ignore[index]
         b, x, b_norm = backend.get(problem.b)[0, 0], backend.get(start)[0, 0], problem.b_norm[0]
@@ -65,7 +65,8 @@ class CompressedSweeps(Method):
                 return start
             pending = None
             gain = 0.7 * goal / error
-            for x, sweeps, gained in copy.corrections(x, r, gain, run.left / len(partition)):
+            corrections = copy.corrections(x, r, gain, run.left / len(partition))
+            for x, sweeps, gained in corrections:
                 if pending:
                     yield pending
                 estimate = np.array([max(error * gained, 2 * problem.tolerance[0])])

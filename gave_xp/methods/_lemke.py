@@ -53,7 +53,7 @@ def _solve_box(M: np.ndarray, q: np.ndarray, lower: np.ndarray, upper: np.ndarra
 
 
 def _follow(M: np.ndarray, q: np.ndarray, attempt: int) -> np.ndarray | None:
-    """Variables are numbered w, z and then the artificial one; `table` is the basic values beside the basis's inverse."""
+    """Variables are numbered w, z, then the artificial one. `table` is the basic values, then the basis's inverse."""
     n = q.size
     cover = np.ones(n) if attempt == 0 else np.random.default_rng(attempt).exponential(size=n) + 0.01
     columns = np.vstack([np.eye(n), -M.T, -cover])
