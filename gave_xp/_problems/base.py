@@ -29,8 +29,12 @@ class Problem:
     check_data: Callable[[], object] | None = None  # the test for NaN, if it is put off until a residual suggests one
 
     if TYPE_CHECKING:  # fields of some problems, and built on demand by others
-        A: Operator = dataclasses.field(init=False)
-        B: Operator = dataclasses.field(init=False)
+
+        @property
+        def A(self) -> Operator: ...
+
+        @property
+        def B(self) -> Operator: ...
 
     _last: tuple[Array, Array] | None = dataclasses.field(default=None, init=False)
 

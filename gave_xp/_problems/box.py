@@ -33,11 +33,11 @@ class Box(Problem):
     given: Backend  # the caller's precision, which may be lower than the working one
 
     @functools.cached_property
-    def A(self) -> Operator:  # type: ignore[override, misc]
+    def A(self) -> Operator:
         return shifted(self.M.entrywise(lambda entries: entries / 2), self._identity.data / 2)
 
     @functools.cached_property
-    def B(self) -> Operator:  # type: ignore[override, misc]
+    def B(self) -> Operator:
         return shifted(self.M.entrywise(lambda entries: entries / -2), self._identity.data / 2)
 
     @functools.cached_property

@@ -63,11 +63,11 @@ class Ridge(_Regression):
     mu: Array
 
     @functools.cached_property
-    def A(self) -> Operator:  # type: ignore[override, misc]
+    def A(self) -> Operator:
         return shifted(self.M, self.lam + self.mu)
 
     @functools.cached_property
-    def B(self) -> Operator:  # type: ignore[override, misc]
+    def B(self) -> Operator:
         return Diagonal(self.backend, self.mu - self.lam)
 
     @functools.cached_property
