@@ -3,7 +3,8 @@
 from .base import Operator, Rows
 from .composite import gram, shifted, side_by_side
 from .dense import Dense, Diagonal
-from .sparse import DeviceSparse, Sparse
+from .device_sparse import DeviceSparse
+from .sparse import Sparse
 from .streamed import Streamed
 
 __all__ = [
