@@ -6,12 +6,18 @@ from typing import Any
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from gave_xp import _backends
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=12, database=None, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=12,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],  # the examples are seeds and sizes, which shrinking makes no clearer
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 

@@ -17,8 +17,6 @@ import gave_xp as gx
 from gave_xp._cli import _check, main
 from gave_xp._cli._console import say
 
-pytestmark = pytest.mark.host
-
 A = np.array([[3.0, 1.0], [0.0, 0.0], [1.0, 4.0]])
 B = np.array([[1.0, 0.0], [0.0, 0.0], [0.0, 1.0]])
 b = np.array([-5.0, 0.0, 7.0])

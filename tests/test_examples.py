@@ -25,21 +25,18 @@ def run(tmp_path, monkeypatch):
     return run_example
 
 
-@pytest.mark.host
 def test_the_membrane_matches_the_continuous_solution(run):
     example = run("obstacle")
     assert example.result.success
     np.testing.assert_allclose(example.height, example.exact, atol=1e-3)
 
 
-@pytest.mark.host
 def test_the_put_matches_the_binomial_tree(run):
     example = run("american_put")
     np.testing.assert_allclose(example.prices, example.tree_prices, atol=0.03)
     assert (np.diff(example.exercise_below) <= 0).all()
 
 
-@pytest.mark.host
 def test_the_flow_step_conserves_water_and_minimises_the_energy(run):
     example = run("free_surface")
     assert example.lost == pytest.approx(example.pumped, rel=1e-7)
@@ -47,14 +44,13 @@ def test_the_flow_step_conserves_water_and_minimises_the_energy(run):
     assert 0 < np.count_nonzero(example.new_depth) < example.cells
 
 
-@pytest.mark.host
 def test_the_game_has_the_equilibrium_that_the_search_finds(run):
     example = run("bimatrix_game")
     (equilibrium,) = example.equilibria
     np.testing.assert_allclose(example.strategies, equilibrium, atol=1e-6)
 
 
+@pytest.mark.torch
 def test_gradient_descent_recovers_the_tension(run):
-    pytest.importorskip("torch")
     example = run("learn_tension")
     assert example.tensions[-1] == pytest.approx(example.true_tension, rel=1e-3)

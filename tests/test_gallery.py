@@ -6,8 +6,6 @@ import scipy.sparse
 
 from gave_xp import gallery
 
-pytestmark = pytest.mark.host
-
 PLANTED = [
     (gallery.paper, (30, 20)),
     (gallery.paper, (20, 30, 1e6, 10)),

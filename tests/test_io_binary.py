@@ -18,8 +18,6 @@ from numpy.testing import assert_array_equal
 
 from gave_xp.io import read_array, read_problem
 
-pytestmark = pytest.mark.host
-
 A = np.array([[3.0, 1.0], [0.0, 0.5], [1.0, 4.0]])
 B = np.array([[1.0, 0.0], [0.0, 0.0], [0.0, 1.0]])
 b = np.array([-5.0, 1.5, 7.0])

@@ -12,8 +12,6 @@ from numpy.testing import assert_array_equal, assert_equal
 import gave_xp.io
 from gave_xp.io import read_array, read_problem, write_array
 
-pytestmark = pytest.mark.host
-
 A = np.array([[4.0, 1.0, 0.0], [0.0, 5.0, 1.0], [1.0, 0.0, 6.0]])
 b = np.array([1.5, -2.25, 3.0])
 

@@ -10,8 +10,6 @@ from numpy.testing import assert_array_equal
 
 from gave_xp.io import read_array
 
-pytestmark = pytest.mark.host
-
 MATRIX = [[4.5, -1.25, 1000.0], [1.0, 3.75, 0.5]]
 CLEAN = "4.5,-1.25,1000\n1,3.75,0.5\n"
 COORDINATE = "%%MatrixMarket matrix coordinate real general\n"

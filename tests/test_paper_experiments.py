@@ -3,11 +3,8 @@
 import re
 
 import numpy as np
-import pytest
 
 from benchmarks import paper
-
-pytestmark = pytest.mark.host
 
 
 def test_the_quick_mode_draws_every_figure_and_decides_every_claim(tmp_path, capsys):

@@ -15,8 +15,6 @@ from gave_xp.gallery import paper
 from gave_xp.methods import RIM
 from gave_xp.theory import certify_unique, convergence_factor, error_bound, zeta_range
 
-pytestmark = pytest.mark.host
-
 SKETCHES = ["partition", "uniform", "gaussian"]
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 

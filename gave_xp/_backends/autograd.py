@@ -12,15 +12,15 @@ from .pytorch import quiet_sparse
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, residual: Array, like: Array, pull_back: Callable[[Array], Array]) -> Array:
+    def forward(context: Any, residual: Array, fields: list[Array], pull_back: Callable[..., Array]) -> Any:
         context.pull_back = pull_back
-        return torch.zeros_like(like)
+        return tuple(map(torch.zeros_like, fields))
 
     @staticmethod
-    def backward(context: Any, gradient: Array) -> tuple[Array, None, None]:
+    def backward(context: Any, *gradients: Array) -> tuple[Array, None, None]:
         if torch.is_grad_enabled():  # F is written at a fixed x, so its second derivatives would be wrong
             raise RuntimeError("a solution has first derivatives only: create_graph=True is not supported")
-        return context.pull_back(gradient).to(gradient.dtype), None, None
+        return context.pull_back(*gradients), None, None
 
 
 class Autograd:
@@ -38,19 +38,21 @@ class Autograd:
         indices = backend.put(to_numpy(matrix.indices)).long()
         return backend.csr(self.tensor(matrix.data), indices, to_numpy(matrix.indptr).astype("int64"), matrix.shape)
 
-    def times(self, matrix: Array, x: Array, transposed: bool = False) -> Array:
+    def product(self, matrix: Any, x: Array, transposed: bool = False) -> Array:
+        """A matrix, or a diagonal, times x."""
+        matrix = self.tensor(matrix)
+        if matrix.ndim < 2:
+            return matrix * x
         if not is_sparse(matrix):
             matrix = matrix.mT if transposed else matrix
             return x @ matrix.mT if matrix.ndim == 2 else torch.einsum("...ij,...j->...i", matrix, x)
         # Written on the stored values, so that the gradient has the matrix's pattern and is never dense.
         with quiet_sparse():
             entries = matrix.to_sparse_coo().coalesce()
-        (rows, columns), length = (
-            entries.indices().flip(0) if transposed else entries.indices(),
-            matrix.shape[transposed],
-        )
-        return x.new_zeros((*x.shape[:-1], length)).index_add(-1, rows, entries.values() * x[..., columns])
+        rows, columns = entries.indices().flip(0) if transposed else entries.indices()
+        zeros = x.new_zeros((*x.shape[:-1], matrix.shape[transposed]))
+        return zeros.index_add(-1, rows, entries.values() * x[..., columns])
 
-    def implicit(self, residual: Array, like: Array, pull_back: Callable[[Array], Array]) -> Array:
-        """Zeros like `like`, whose gradient goes through `pull_back` to `residual`."""
-        return _Implicit.apply(residual, like.detach(), pull_back)
+    def implicit(self, residual: Array, fields: list[Array], pull_back: Callable[..., Array]) -> tuple[Array, ...]:
+        """Zeros like each of `fields`, whose gradients go through `pull_back` to `residual`."""
+        return _Implicit.apply(residual, fields, pull_back)

@@ -122,6 +122,10 @@ class Backend:
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return self.xp.take(array, index, axis=axis)
 
+    def own_rows(self, matrices: Array, index: Array) -> Array:
+        """From each matrix of a stack, or from the only one, the rows that a row of `index` lists."""
+        return self.xp.take_along_axis(matrices, index[:, :, None], axis=1)
+
     def largest_eigenvalue(self, gram: Array) -> Array:
         """Of each positive semidefinite matrix, as (..., 1, 1).
 

@@ -72,6 +72,9 @@ class NumPyBackend(Backend):
             return array.take(index, axis)
         return array[(slice(None),) * axis + (index,)]  # `take` would first copy the whole array
 
+    def own_rows(self, matrices: Array, index: Array) -> Array:
+        return matrices[np.arange(len(matrices))[:, None], index]
+
     def largest_eigenvalue(self, gram: Array) -> Array:
         return np.linalg.eigvalsh(gram)[..., -1:, None]
 

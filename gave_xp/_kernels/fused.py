@@ -14,7 +14,7 @@ from .step import Partition, Rule, Stepper
 # Smaller problems are solved sooner than the compiled loops are even loaded.
 _DENSE_ENTRIES = 2**16
 _SPARSE_ENTRIES = 2**14
-_COPIED_BYTES = 2**26
+_COPIED_BYTES = 2**25  # matrices in another memory order are copied into rows only while they are this small
 _MOST_SHARED = 3  # more right-hand sides than this are quicker as matrix products
 
 

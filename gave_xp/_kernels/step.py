@@ -11,7 +11,7 @@ from .._backends import Array
 from .._operators import Operator, Rows, Streamed
 from .._problems import Problem
 
-_KEPT_BYTES = 2**26  # gathered blocks are kept for reuse only while the whole problem is this small
+_KEPT_BYTES = 2**25  # gathered blocks are kept for reuse only while the whole problem is this small
 
 
 class Rule(NamedTuple):

@@ -58,17 +58,8 @@ class Dense(Operator):
         backend, index = self.backend, rows.device
         if isinstance(index, slice):
             return Dense(backend, self.data[:, index, :])
-        if index.ndim == 1:
-            return Dense(backend, backend.take(self.data, index, 1))
-        xp, (all_rows, first) = backend.xp, self._stacked
-        gathered = backend.take(all_rows, xp.reshape(index + first, (-1,)), 0)
-        return Dense(backend, xp.reshape(gathered, (*index.shape, self.shape[1])))
-
-    @functools.cached_property
-    def _stacked(self) -> tuple[Array, Array]:
-        """All groups' rows as one matrix, and where each group starts in it."""
-        (m, n), backend = self.shape, self.backend
-        return backend.xp.reshape(self.data, (self.groups * m, n)), backend.put(m * np.arange(self.groups)[:, None])
+        gathered = backend.take(self.data, index, 1) if index.ndim == 1 else backend.own_rows(self.data, index)
+        return Dense(backend, gathered)
 
     def select(self, members: Members) -> "Dense":
         return self if self.groups == 1 else Dense(self.backend, members.of_matrices(self.data))

@@ -6,51 +6,94 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .base import Entrywise, Operator, Rows
+from .base import _POWER_STEPS, Entrywise, Operator, Rows
 
 
 class DeviceSparse(Operator):
     """Values and column indices on a device. The row pointers stay on the host, so rows are cut without a read."""
 
     def __init__(self, backend: Backend, data: Array, indices: Array, indptr: np.ndarray, shape: Any) -> None:
-        self.backend, self.data, self.indices, self.indptr = backend, data, indices, indptr.astype(np.int64)
-        self.shape, self.entries = tuple(shape), int(indptr[-1])
-        self.matrix = backend.csr(data, indices, self.indptr, self.shape)
+        self.backend, self.data, self.indices = backend, data, indices
+        self.indptr, self.shape, self.entries = indptr.astype(np.int64, copy=False), tuple(shape), int(indptr[-1])
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        return self.backend.csr(self.data, self.indices, self.indptr, self.shape)
 
     @functools.cached_property
     def transpose(self) -> Any:
         return self.backend.csr_transpose(self.matrix)
 
-    def _product(self, matrix: Any, vectors: Array) -> Array:
-        xp, (g, s, length) = self.backend.xp, vectors.shape
-        if self.entries == 0:
-            return self.backend.full((g, s, matrix.shape[0]), 0)
-        return xp.reshape((matrix @ xp.reshape(vectors, (g * s, length)).T).T, (g, s, matrix.shape[0]))
+    def _product(self, vectors: Array, transposed: bool) -> Array:
+        xp, (g, s, length), height = self.backend.xp, vectors.shape, self.shape[transposed]
+        if self.entries == 0 or g * s == 0:
+            return self.backend.full((g, s, height), 0)
+        matrix = self.transpose if transposed else self.matrix
+        if g * s == 1:  # cuSPARSE has a routine of its own for one vector
+            return (matrix @ vectors[0, 0, :])[None, None, :]
+        return xp.reshape((matrix @ xp.reshape(vectors, (g * s, length)).T).T, (g, s, height))
 
     def times(self, x: Array) -> Array:
-        return self._product(self.matrix, x)
+        return self._product(x, transposed=False)
 
     def transposed_times(self, r: Array) -> Array:
-        return self._product(self.transpose, r)
+        return self._product(r, transposed=True)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "DeviceSparse":
         return DeviceSparse(backend or self.backend, function(self.data), self.indices, self.indptr, self.shape)
 
     def scaled(self, rows: Array, columns: Array) -> "DeviceSparse":
         backend = self.backend
-        owner = backend.put(np.repeat(np.arange(self.shape[0]), np.diff(self.indptr)))
-        by_row, by_column = backend.take(rows[0, 0, :], owner, 0), backend.take(columns[0, 0, :], self.indices, 0)
+        by_row = backend.take(rows[0, 0, :], _places(backend, self.indptr)[1], 0)
+        by_column = backend.take(columns[0, 0, :], self.indices, 0)
         return self.entrywise(lambda data: data * by_row * by_column)
+
+    def dense(self) -> Array:
+        m, n = self.shape
+        return super().dense() if n <= m else self.transposed_times(self.backend.eye(m)[None, :, :])
+
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        get = self.backend.get
+        return scipy.sparse.csr_array((get(self.data), get(self.indices), self.indptr), shape=self.shape)
 
     def peak(self) -> Array:
         return self.backend.peak(self.data[None, None, :])
 
     def rows(self, rows: Rows) -> Operator:
-        if np.ndim(rows.host) == 2:
-            return super().rows(rows)
-        backend, starts = self.backend, self.indptr[:-1][rows.host]
-        counts = self.indptr[1:][rows.host] - starts
-        indptr = np.concatenate([[0], np.cumsum(counts)])
-        source = backend.put(np.repeat(starts - indptr[:-1], counts) + np.arange(indptr[-1]))
-        data, indices = backend.take(self.data, source, 0), backend.take(self.indices, source, 0)
-        return DeviceSparse(backend, data, indices, indptr, (counts.size, self.shape[1]))
+        return super().rows(rows) if np.ndim(rows.host) == 2 else self._rows(rows.host)
+
+    def _rows(self, index: np.ndarray | slice) -> "DeviceSparse":
+        backend, starts = self.backend, self.indptr[:-1][index]
+        indptr = np.concatenate([[0], np.cumsum(self.indptr[1:][index] - starts)])
+        shifts = starts - indptr[:-1]
+        if shifts.size and (shifts == shifts[0]).all():  # a run of rows is a view
+            span = slice(int(shifts[0]), int(shifts[0] + indptr[-1]))
+            data, indices = self.data[span], self.indices[span]
+        else:
+            places, owners = _places(backend, indptr)
+            source = places + backend.take(backend.put(shifts), owners, 0)
+            data, indices = backend.take(self.data, source, 0), backend.take(self.indices, source, 0)
+        return DeviceSparse(backend, data, indices, indptr, (starts.size, self.shape[1]))
+
+    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+        """With columns of their own, all the blocks share the products of one power method."""
+        backend, xp, rows = self.backend, self.backend.xp, self._rows(blocks.ravel())
+        if rows.entries == 0:
+            return backend.full((1, len(blocks)), 0)
+        owners = _places(backend, rows.indptr[:: blocks.shape[1]])[1]
+        used, columns = xp.unique_inverse(owners * self.shape[1] + rows.indices)
+        apart = DeviceSparse(backend, rows.data, columns, rows.indptr, (blocks.size, used.shape[0]))
+        u = backend.put(np.random.default_rng(0).standard_normal((1, *blocks.shape)))
+        for _ in range(_POWER_STEPS):
+            flat = xp.reshape(u / (backend.norm(u) + backend.tiny), (1, 1, blocks.size))
+            u = xp.reshape(apart.times(apart.transposed_times(flat)), u.shape)
+        return backend.norm(u)[:, :, 0]
+
+
+def _places(backend: Backend, indptr: np.ndarray) -> tuple[Array, Array]:
+    """Each stored entry's position and its row. They are worked out on the device, so only the pointers cross."""
+    xp = backend.xp
+    places = xp.arange(int(indptr[-1]), dtype=xp.int64, device=backend.device)
+    return places, xp.searchsorted(backend.put(np.ascontiguousarray(indptr[1:])), places, side="right")

@@ -22,6 +22,12 @@ class Gave(Problem):
     def is_tall(self) -> bool:
         return self.shape[0] > self.shape[1] > 0
 
+    def norm(self, r: Array) -> np.ndarray:
+        if not self.extreme:
+            return super().norm(r)
+        peak = self.backend.peak(r) + self.backend.tiny  # b could not be scaled to 1, so squares may leave the range
+        return super().norm(r / peak) * self.backend.read(peak)
+
     def answer(self, x: Array) -> Array:
         return self.backend.narrow(x * self.unit) if self.extreme else x * self.unit
 

@@ -47,7 +47,7 @@ def block_size(problem: Problem) -> int:
     if problem.backend.on_host and problem.ranks == 1:
         sparse = problem.matrices[0].entries < m * n / 10  # then an unfused step's vectors outweigh a small block
         return max(1, min(max(rows, n // 5 if sparse else 128), max(n // 5, m // 64), m // 8))
-    return max(1, min(rows, math.ceil(m / _FEWEST_BLOCKS)))
+    return max(1, math.ceil(m / max(m // max(rows, 1), _FEWEST_BLOCKS)))
 
 
 def sweep_seconds(problem: Problem, size: int) -> float:

@@ -128,11 +128,12 @@ def _partition(problem: Problem, rule: Rule, size: int, rng: np.random.Generator
 
 def _uniform(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool) -> Advance:
     stepper, m = choose_stepper(problem, rule, fused and rule.polyak), problem.shape[0]
+    redraws = np.random.default_rng(rng.integers(2**63))  # apart, so that the length of a stretch changes no draw
 
     def advance(x: Array, steps: int) -> tuple[Array, Array]:
         rows = rng.integers(m, size=(steps, size))
         for repeated in np.flatnonzero((np.diff(np.sort(rows, axis=1), axis=1) == 0).any(axis=1)):
-            rows[repeated] = rng.choice(m, size, replace=False)
+            rows[repeated] = redraws.choice(m, size, replace=False)
         return stepper.run(x, Partition.cut(rows.ravel(), size), np.arange(steps)[None], keep=False)
 
     return advance

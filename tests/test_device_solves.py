@@ -1,0 +1,245 @@
+"""Whole solves on a device, and what crosses between it and the host.
+
+Without a GPU, CPU tensors stand in for one: their backend says that it is not the host, so the library takes every
+branch that it takes on CUDA.
+"""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from checks import quietly
+
+import gave_xp as gx
+from gave_xp import gallery
+from gave_xp._backends import choose
+from gave_xp._batch import Layout
+from gave_xp._inputs import load_matrix
+from gave_xp._operators import Rows
+
+pytestmark = pytest.mark.torch
+torch = pytest.importorskip("torch")
+pytorch = pytest.importorskip("gave_xp._backends.pytorch")
+
+READS = {"numpy", "cpu", "item", "tolist", "__array__", "__bool__", "__float__", "__int__", "__index__"}
+
+
+class Traffic(torch.overrides.TorchFunctionMode):
+    """The sizes of the arrays that are read, of the floating ones that are sent, and of the largest dense result."""
+
+    def __init__(self):
+        super().__init__()
+        self.read, self.sent, self.largest = [], [], 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in READS:
+            self.read.append(args[0].numel())
+        result = function(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.layout == torch.strided:
+            self.largest = max(self.largest, result.numel())
+        return result
+
+
+@pytest.fixture
+def traffic(monkeypatch):
+    """Makes torch's CPU a device. What crosses is recorded inside ``with traffic:``."""
+    seen = Traffic()
+
+    class Device(pytorch.TorchBackend):
+        is_cpu = False
+
+        def __init__(self, device, bits):
+            super().__init__(device, bits)
+            self.on_host = False
+
+        def put(self, host):
+            seen.sent += [host.size] * (host.dtype.kind == "f")
+            return super().put(host).clone()
+
+        def get(self, array):
+            return super().get(array).copy()
+
+    monkeypatch.setattr(pytorch, "TorchBackend", Device)
+    return seen
+
+
+def csr(matrix, dtype=torch.float64):
+    matrix = scipy.sparse.csr_array(matrix).sorted_indices()
+    with pytorch.quiet_sparse():
+        parts = map(torch.tensor, (matrix.indptr, matrix.indices, matrix.data))
+        return torch.sparse_csr_tensor(*parts, size=matrix.shape, dtype=dtype, check_invariants=True)
+
+
+def assert_solves(result, x, tolerance=1e-6):
+    assert result.success if isinstance(result.success, bool) else result.success.all()
+    assert np.linalg.norm(result.x.numpy() - x) <= tolerance * np.linalg.norm(x)
+
+
+SWEEPS = ["rabk-ps", "rimus-ps", "rimgs-ps", "rabk", "rimus", "rimgs", "accelerated"]
+# Newton's method reads a test for a singular matrix, a line search's trial and the error.
+READS_PER_CHECK = dict.fromkeys(SWEEPS, 1) | {"picard": 2, "map": 3, "newton": 3}
+
+
+@pytest.mark.parametrize("members", [(), (3,)], ids=["one", "batch"])
+@pytest.mark.parametrize("method", READS_PER_CHECK)
+def test_a_check_makes_a_fixed_number_of_reads(traffic, method, members):
+    A, B, _, _ = gallery.paper(240, 60, rng=0)
+    x, marks = np.random.default_rng(1).standard_normal((*members, 60)), []
+
+    def mark(state):
+        marks.append(len(traffic.read))
+        if len(marks) == 5:
+            raise StopIteration
+
+    with traffic, pytest.warns(gx.ConvergenceWarning):
+        gx.solve(A, B, x @ A.T - abs(x) @ B.T, method=method, rtol=0, rng=0, callback=mark, backend="torch")
+    assert np.diff(marks[:3]).max() <= READS_PER_CHECK[method]
+    assert max(traffic.read) <= math.prod(members) * 3  # one number for each member, or for each block of rows
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("method", ["auto", *READS_PER_CHECK])
+def test_the_matrices_cross_once_and_never_come_back(traffic, method, dtype):
+    A, B, b, x = gallery.paper(400, 50, rng=0)
+    with traffic:
+        result = gx.solve(A, B, b, method=method, rng=0, backend="torch", dtype=dtype)
+    assert_solves(result, x, 1e-3 if dtype == "float32" else 1e-6)
+    assert [size for size in traffic.sent if size > b.size] == [A.size, B.size]
+    assert max(traffic.read) <= b.size
+    assert len(traffic.read) <= 12 + 4 * len(result.history)
+
+
+def test_success_does_not_rest_on_float32_products(traffic, monkeypatch):
+    """TF32 keeps ten bits of each factor. A solve then converges on the wrong matrix, and must not claim success."""
+
+    def ten_bits(array):
+        return (array.view(torch.int32) & -(2**13)).view(array.dtype) if array.dtype == torch.float32 else array
+
+    monkeypatch.setattr(pytorch.TorchBackend, "matmul", lambda self, left, right: left @ ten_bits(right))
+    A, B, b = (array.astype(np.float32) for array in gallery.paper(30, 30, rng=0)[:3])
+    with pytest.warns(gx.ConvergenceWarning):
+        result = gx.solve(A, B, b, method="picard", backend="torch")
+    x = result.x.double().numpy()
+    assert min(check.residual_norm for check in result.history) < 1e-5 * np.linalg.norm(b)
+    assert not result.success
+    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ x - B @ abs(x) - b), rel=1e-4)
+
+
+# Stages on the host
+
+
+@pytest.mark.parametrize(("n", "on_host"), [(6, True), (330, False)])
+def test_auto_goes_to_the_host_for_small_equations_only(traffic, n, on_host):
+    A, b = np.eye(n) / 2, np.ones(n)  # x/2 − |x| is never positive
+    with traffic, pytest.warns(gx.ConvergenceWarning):
+        result = gx.solve(A, 1, b, backend="torch")
+    assert ("sla (host)" in result.method) == ("host" in result.method) == (max(traffic.read) > n) == on_host
+
+
+@pytest.mark.parametrize(("n", "on_host"), [(4, True), (650, False)])
+def test_auto_pivots_on_the_host_for_small_lcps_only(traffic, n, on_host):
+    with traffic, pytest.warns(gx.ConvergenceWarning):
+        result = gx.solve_lcp(-np.eye(n), -np.ones(n), backend="torch", dtype="float32")  # w = −x − 1 is negative
+    assert ("lemke (host)" in result.method) == ("host" in result.method) == (max(traffic.read) > n) == on_host
+
+
+@pytest.mark.parametrize(("n", "on_host"), [(30, True), (2001, False)])
+def test_auto_uses_scipy_for_small_nnls_only(traffic, n, on_host):
+    L = np.random.default_rng(0).standard_normal((10, n))
+    c = L[:, :3].sum(axis=1)
+    result = quietly(gx.nnls, L, c, backend="torch", maxiter=1)
+    assert ("lawson-hanson (host)" in result.method) == ("host" in result.method) == on_host
+
+
+# Sparse matrices
+
+
+@pytest.mark.parametrize("shape", [(12, 7), (6, 20)], ids=str)
+@pytest.mark.parametrize("density", [0, 0.3])
+def test_a_sparse_operator_agrees_with_its_dense_matrix(traffic, shape, density):
+    rng, (m, n), backend = np.random.default_rng(0), shape, choose({}, "torch", None, None)
+    D = rng.standard_normal(shape) * (rng.random(shape) < density) * (np.arange(m) != 2)[:, None]
+    M = load_matrix(backend, Layout(backend, (), ()), csr(D))
+
+    def agree(array, expected, tolerance=1e-12):
+        np.testing.assert_allclose(backend.get(array), expected, atol=tolerance, strict=True)
+
+    for batch in [(1, 1), (2, 3), (1, 0)]:
+        x, r = rng.standard_normal((*batch, n)), rng.standard_normal((*batch, m))
+        agree(M.times(backend.put(x)), x @ D.T)
+        agree(M.transposed_times(backend.put(r)), r @ D)
+    for index in [slice(1, 4), slice(0, m, 2), slice(2, 3), slice(0, 0), np.array([5, 2, 0])]:
+        agree(M.rows(Rows.of(backend, index)).dense()[0], D[index])
+    rows, columns, blocks = rng.random((1, 1, m)), rng.random((1, 1, n)), rng.permutation(m).reshape(-1, 3)
+    agree(M.scaled(backend.put(rows), backend.put(columns)).dense(), rows.mT * D * columns)
+    agree(M.block_norms_squared(blocks)[0], np.linalg.norm(D[blocks], 2, axis=(1, 2)) ** 2, 1e-3)
+    np.testing.assert_array_equal(M.to_scipy().toarray(), D)
+
+
+N = 2100  # smaller sparse matrices are made dense to be factorised
+
+
+@pytest.fixture(scope="module")
+def square():
+    A, B, _, x = gallery.sparse(N, N, 4, rng=0)
+    A = A + 10 * abs(A).max() * scipy.sparse.eye_array(N)
+    return gallery.PlantedProblem(A, B, A @ x - B @ abs(x), x)
+
+
+@pytest.mark.parametrize("method", ["auto", "rabk-ps", "rimus-ps", "accelerated", "newton", "picard", "map"])
+def test_sparse_equations_stay_sparse(traffic, square, method):
+    A, B, b = csr(square.A), csr(square.B), torch.tensor(square.b)
+    with traffic:
+        result = gx.solve(A, B, b, method=method, rng=0, rtol=1e-6)
+    assert_solves(result, square.x, 1e-4)
+    assert traffic.largest <= 2 * (square.A.nnz + square.B.nnz)
+    assert max(traffic.read) <= N + 1  # the row pointers
+
+
+@pytest.mark.parametrize("method", ["auto", *READS_PER_CHECK, "sla"])
+def test_every_method_takes_small_sparse_matrices_and_many_right_hand_sides(traffic, method):
+    A, B, _, _ = gallery.sparse(120, 20, rng=0)
+    x = np.random.default_rng(0).standard_normal((2, 20))
+    b = torch.tensor((A @ x.T - B @ abs(x.T)).T)
+    assert_solves(gx.solve(csr(A), csr(B), b, method=method, rng=0, rtol=1e-4), x, 1e-2)
+
+
+@pytest.mark.parametrize("form", ["scipy", "coo", "csc", "float32", "dense B", "scalar B", "tiny"])
+def test_sparse_matrices_come_in_any_form(traffic, form):
+    n, x = 150, np.random.default_rng(0).standard_normal(150)
+    A, B = scipy.sparse.diags_array([-1.0, 5.0, -2.0], offsets=[-1, 0, 1], shape=(n, n)), scipy.sparse.eye_array(n)
+    b = A @ x - abs(x)
+    with pytorch.quiet_sparse():
+        arguments = {
+            "scipy": (A, B, b),
+            "coo": (csr(A).to_sparse_coo(), csr(B).to_sparse_coo(), b),
+            "csc": (csr(A).to_sparse_csc(), csr(B), b),
+            "float32": (csr(A, torch.float32), csr(B, torch.float32), b.astype(np.float32)),
+            "dense B": (csr(A), torch.eye(n), b),
+            "scalar B": (csr(A), 1, b),
+            "tiny": (csr(A * 1e-20), csr(B * 1e-20), b * 1e-20),
+        }[form]
+    assert_solves(gx.solve(*arguments, backend="torch", rng=0), x, 1e-4)
+
+
+@pytest.mark.parametrize("n", [40, N])
+@pytest.mark.parametrize("kind", ["lcp", "unsymmetric lcp", "box", "nnls", "ridge"])
+def test_sparse_applications_find_a_planted_answer(traffic, kind, n):
+    t = np.random.default_rng(0).standard_normal(n)
+    above = -0.5 if kind == "unsymmetric lcp" else -1.0
+    M = scipy.sparse.diags_array([-1.0, 4.0, above], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    z = t if kind == "ridge" else t.clip(0, 1 if kind == "box" else None)
+    gradient = -2 * np.where(z > 0, 0.5, 3.0) * z if kind == "ridge" else z - t
+    c, matrix = torch.tensor(M @ z - scipy.sparse.linalg.spsolve(M.T, gradient)), csr(M)
+    with traffic:
+        if kind == "nnls":
+            result = gx.nnls(matrix, c)
+        elif kind == "ridge":
+            result = gx.asymmetric_ridge(matrix, c, 0.5, 3.0)
+        else:
+            result = gx.solve_lcp(matrix, torch.tensor(gradient - M @ z), upper=1 if kind == "box" else math.inf)
+    assert_solves(result, z)
+    assert max(traffic.read) <= n + 1
+    assert n < N or traffic.largest <= M.nnz
