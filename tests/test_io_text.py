@@ -111,7 +111,7 @@ def test_a_column_with_a_title_and_an_infinity(read):
         (",a,b\n7,1.5,2\n3,4,5\n", "line 1: column 1 has no name"),
         ("# Created by Octave\n# name: A\n# type: sparse matrix\n1 1 5\n", "Octave"),
         (b"1,2,3\n\0\0\0\0", "damaged"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_faulty_text_is_refused_with_file_line_and_cause(read, text, message):

@@ -73,6 +73,8 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
         w, terms = M.times(corner) + q, backend.read(backend.peak(M.entrywise(xp.abs).times(xp.abs(corner)) * to_w))
         reference = np.where(reference * DEFAULT_RTOL[given.bits] < 16 * given.eps * terms, terms, reference)
     drive = backend.read(backend.peak(xp.clip(w, max=0.0) if standard else w))
+    if not np.isfinite(drive).all():
+        raise ValueError("q or the bounds are so large beside M that x is beyond the floating-point range: rescale")
     sizes = host_power_of_two(drive)
     size = spread(backend, sizes, q)
     problem = Box(

@@ -1,0 +1,145 @@
+"""Place arrays, time solvers, and keep count of their verified answers."""
+
+import dataclasses
+import functools
+import importlib
+import math
+import time
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import gave_xp as gx
+
+OURS = "gave_xp"
+PAUSE = 0.2  # seconds for the previous solver's BLAS threads to stop spinning
+
+
+class Skip(Exception):
+    """A section cannot run here. The message says why."""
+
+
+class Answer(NamedTuple):
+    """What a peer returns: its point, and whether it claims to have solved the problem."""
+
+    x: Any
+    success: Any
+
+
+class Outcome(NamedTuple):
+    """A timed call on one problem or a batch. `solved` counts the answers that passed the benchmark's own check."""
+
+    solver: str
+    seconds: float
+    solved: int
+    total: int
+    false_claims: int
+
+    @property
+    def verified(self):
+        return self.solved == self.total
+
+
+def optional(name):
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise Skip(f"needs `pip install {name.partition('.')[0]}`") from error
+
+
+def to_host(array):
+    if hasattr(array, "cpu"):
+        return array.cpu().numpy()
+    return array.get() if hasattr(array, "get") else np.asarray(array)
+
+
+@dataclasses.dataclass
+class Bench:
+    """The command's options, and the outcomes so far."""
+
+    quick: bool = False
+    backend: str = "numpy"
+    device: str | None = None
+    data: Path | None = None
+    seed: int = 0
+    outcomes: list[Outcome] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self):
+        self.device = self.device or ("cuda" if self.backend == "cupy" else "cpu")
+        self.library = importlib.import_module(self.backend)
+        if self.backend == "cupy":
+            self.library.cuda.Device(int(self.device.partition(":")[2] or 0)).use()
+
+    def size(self, full, quick):
+        return quick if self.quick else full
+
+    def require_numpy(self):
+        if self.backend != "numpy":
+            raise Skip("measures the host, so it runs with `--backend numpy` only")
+
+    def put(self, array):
+        """Move a NumPy array or a SciPy sparse matrix to the backend and device."""
+        if self.backend == "numpy" or np.isscalar(array):
+            return array
+        if not scipy.sparse.issparse(array):
+            return self.library.asarray(array, **({"device": self.device} if self.backend == "torch" else {}))
+        array = scipy.sparse.csr_matrix(array)
+        if self.backend == "cupy":
+            return importlib.import_module("cupyx.scipy.sparse").csr_matrix(array)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls its CSR tensors a beta
+            parts = map(self.put, (array.indptr, array.indices, array.data))
+            return self.library.sparse_csr_tensor(*parts, size=array.shape)
+
+    def clock(self):
+        """The time, once the device has finished its work."""
+        if self.backend == "cupy":
+            self.library.cuda.Device().synchronize()
+        elif self.device.startswith("cuda"):
+            self.library.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+    def pause(self):
+        time.sleep(self.size(PAUSE, 0))
+
+    def once(self, call):
+        """Return the seconds that a call takes, and its answer."""
+        with warnings.catch_warnings(action="ignore", category=gx.ConvergenceWarning):
+            start = self.clock()
+            answer = call()
+            return self.clock() - start, answer
+
+    def best(self, call):
+        """Warm up, then repeat for a second, at least twice unless a run is long, and return the fastest run."""
+        self.pause()
+        self.once(call)
+        fastest, spent = (math.inf, None), 0.0
+        for count in range(1, self.size(500, 1) + 1):
+            run = self.once(call)
+            fastest, spent = min(fastest, run, key=lambda pair: pair[0]), spent + run[0]
+            if spent > (5 if count == 1 else 1):
+                break
+        return fastest
+
+    def judge(self, solver, seconds, answer, check):
+        """Verify an answer with `check`, which maps x to one truth value for each problem, and record the outcome."""
+        with np.errstate(all="ignore"):
+            right = np.asarray(check(to_host(answer.x)))
+        false_claims = to_host(answer.success) & ~right
+        self.outcomes.append(Outcome(solver, seconds, int(right.sum()), right.size, int(false_claims.sum())))
+        return self.outcomes[-1]
+
+    def call(self, function, *arrays, **options):
+        """A call of the library, with the arrays already where they will be used."""
+        options = {name: self.put(value) if isinstance(value, np.ndarray) else value for name, value in options.items()}
+        return functools.partial(function, *map(self.put, arrays), rng=self.seed, **options)
+
+    def ours(self, check, function, *arrays, **options):
+        return self.judge(OURS, *self.best(self.call(function, *arrays, **options)), check)
+
+    def peer(self, check, function, *arrays):
+        """Time a peer on the host. The first line of its docstring names it."""
+        name = function.__doc__.splitlines()[0].removesuffix(".")
+        return self.judge(name, *self.best(lambda: function(*arrays)), check)

@@ -1,0 +1,82 @@
+"""Results as Markdown tables."""
+
+import dataclasses
+import math
+import statistics
+import textwrap
+from typing import NamedTuple
+
+
+class Speedup(NamedTuple):
+    """The peer's time over ours, which is NaN unless both were right."""
+
+    case: str
+    peer: str
+    ratio: float
+    target: float | None
+
+
+def duration(seconds):
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
+    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+
+
+def megabytes(count):
+    return f"{count / 1e6:,.{0 if count >= 1e7 else 1}f} MB"
+
+
+def factor(ratio):
+    return "–" if math.isnan(ratio) else f"{ratio:.{2 if ratio < 10 else 1}f}×"
+
+
+def goal(text, met):
+    return f"{text}: {'met' if met else '**missed**'}"
+
+
+def timing(outcome):
+    """A time, marked if any of its answers failed the check."""
+    if outcome.verified:
+        return duration(outcome.seconds)
+    return f"{duration(outcome.seconds)} (**solved {outcome.solved} of {outcome.total}**)"
+
+
+def fastest(outcomes):
+    """The quickest of the outcomes that are right, or of all if none is."""
+    return min(outcomes, key=lambda outcome: (not outcome.verified, outcome.seconds))
+
+
+@dataclasses.dataclass
+class Table:
+    title: str
+    note: str
+    header: tuple = ("Case", "gave_xp", "Peer", "Peer's time", "Speed-up", "Target")
+    rows: list = dataclasses.field(default_factory=list)
+    speedups: list = dataclasses.field(default_factory=list)
+
+    def add(self, *cells):
+        self.rows.append(cells)
+
+    def compare(self, case, ours, peer, target=None):
+        """Add a row under the default header."""
+        ratio = peer.seconds / ours.seconds if ours.verified and peer.verified else math.nan
+        self.speedups.append(Speedup(case, peer.solver, ratio, target))
+        self.add(case, timing(ours), peer.solver, timing(peer), factor(ratio), _against(ratio, target))
+
+    def add_mean(self, target):
+        """Add the geometric mean of the speed-ups. It meets the target only if every case has one."""
+        ratios = [speedup.ratio for speedup in self.speedups if not math.isnan(speedup.ratio)]
+        mean, whole = statistics.geometric_mean(ratios or [math.nan]), len(ratios) == len(self.speedups)
+        label = "geometric mean" if whole else f"geometric mean of the {len(ratios)} that both solved"
+        self.add(f"**{label}**", "", "", "", f"**{factor(mean)}**", _against(mean if whole else math.nan, target))
+        self.speedups.append(Speedup("geometric mean", "", mean, target))
+
+    def __str__(self):
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        grid = "\n".join("| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines)
+        return f"### {self.title}\n\n{textwrap.fill(self.note, 120, break_on_hyphens=False)}\n\n{grid}"
+
+
+def _against(ratio, target):
+    if target is None:
+        return ""
+    return f"≥ {target:g}×" if math.isnan(ratio) else goal(f"≥ {target:g}×", ratio >= target)
