@@ -13,6 +13,8 @@ from . import checks, machine, problems
 from .harness import OURS, Answer, Skip
 from .tables import Table, goal, megabytes, timing
 
+SWEEPS = 20
+
 
 @numba.njit(nogil=True, fastmath=True)
 def sum_two_streams(a, b):
@@ -45,14 +47,19 @@ def plain_read(bench, A, B, threads):
 
 
 def fused_sweep(bench, A, B, b):
-    """The shortest time between two convergence checks, which on a CPU are one sweep of a large problem apart."""
+    """The shortest time between two convergence checks, which on a CPU are one sweep of a large problem apart.
+
+    With no tolerance, a check never adds a pass for the true residual.
+    """
     stamps = {}
 
     def stamp(state):
         stamps.setdefault(int(state.nit), time.perf_counter())
+        if len(stamps) == SWEEPS:
+            raise StopIteration
 
     bench.pause()
-    result = bench.call(gx.solve, A, B, b, method=gx.methods.Accelerated(), callback=stamp)()
+    _, result = bench.once(bench.call(gx.solve, A, B, b, method="accelerated", rtol=0, callback=stamp))
     return bench.judge(OURS, np.diff(list(stamps.values())).min(), result, checks.gave(A, B, b))
 
 

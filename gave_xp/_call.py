@@ -19,6 +19,7 @@ from .methods._base import Method, check_count, check_number
 from .methods._registry import resolve
 
 DEFAULT_RTOL = {32: 1e-5, 64: 1e-8}
+SOLVED = "Solved, and verified on the data as given."
 
 
 class Keywords(TypedDict, total=False):
@@ -167,7 +168,7 @@ class _Report:
     def _message(self) -> str:
         ledger, status = self.ledger, self.ledger.status
         if not status.any():
-            return "Solved, and verified on the data as given."
+            return SOLVED
         worst = Status(int(np.bincount(status[status > 0]).argmax()))
         error = ledger.verified[status == worst].max()
         advice = self.options.method.advice(self.problem) if worst in (Status.STALLED, Status.DIVERGED) else ""

@@ -50,7 +50,7 @@ class Ledger:
             if (positions := np.flatnonzero(waiting if stage.only is None else waiting & stage.only)).size:
                 self._run_stage(stage, positions, observe)
         everyone = self.solved.all()
-        if problem.check_data and not checked and not (everyone and self.route):
+        if problem.check_data and not checked and not (everyone and self.nit.size and self.nit.all()):
             problem.check_data()
         if everyone:
             self.status[:] = Status.CONVERGED

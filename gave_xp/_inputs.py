@@ -119,7 +119,7 @@ def size_of(name: str, M: Operator, sample: bool = False) -> np.ndarray:
     """A norm of each group's matrix, which must be finite. With `sample`, a guess from a few rows of a dense one."""
     backend = M.backend
     if isinstance(M, Dense):
-        data = M.data[:, :: max(1, M.shape[0] // _SAMPLED_ROWS), :] if sample else M.data
+        data = M.data[:, :: max(1, M.shape[0] // max(2, _SAMPLED_ROWS // M.groups)), :] if sample else M.data
         sizes = backend.read(backend.norm(backend.norm(data).mT))  # one pass, but it can overflow
         if _is_safe(sizes):
             return sizes

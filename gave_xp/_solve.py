@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _gradients
+from . import _gradients, _shortcut
 from ._backends import Backend, is_sparse
 from ._batch import Layout, spread
 from ._call import Options, Posed, run
@@ -14,7 +14,6 @@ from ._operators import Diagonal, Operator
 from ._problems import Gave
 from ._problems.scaling import host_power_of_two
 from ._result import Result, State
-from .methods import Auto
 from .methods._base import Method
 
 _LATE_CHECK_ENTRIES = 2**16
@@ -79,6 +78,8 @@ def solve(
     array([-2.,  3.])
     """
     options = Options(method, x0, rtol, atol, maxiter, rng, callback, progress, backend, device, dtype)
+    if result := _shortcut.attempt(A, B, b, options):
+        return result
     given, arrays = options.arrays(A=A, B=B, b=b)
     return run(given, options, lambda: pose(given, arrays, options))
 
@@ -89,7 +90,7 @@ def pose(backend: Backend, arrays: dict[str, Any], options: Options) -> Posed:
     x0 = load_vectors(backend, layout, "x0", arrays["x0"])[0] if "x0" in arrays else None
 
     # A pass over large matrices to look for NaN would be a fair share of the whole solve.
-    late = isinstance(options.method, Auto) and A.entries >= _LATE_CHECK_ENTRIES and A.groups == B.groups == 1
+    late = A.entries * A.groups >= _LATE_CHECK_ENTRIES
     sizes, B_sizes = size_of("A", A, late), size_of("B", B, late)
     units, scaled = in_safe_units(sizes if sizes.any() else B_sizes.max(initial=0, keepdims=True), A, B)
     check_data = (lambda: (size_of("A", A), size_of("B", B))) if late else None

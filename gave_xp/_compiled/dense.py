@@ -1,50 +1,100 @@
-"""Block steps and residuals on dense rows. `B` is a matrix, or a vector for a diagonal; `y` stands for |x|."""
+"""Block steps and residuals on dense rows. `B` is a matrix, or a vector for a diagonal; `y` is |x| if None.
+
+The loops take one row from each quarter of their list at a time. Where the list runs through neighbouring rows, that
+makes eight unbroken streams of reads, which the processor fetches ahead.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from .jit import claim, inner, is_last, kernel, proceed
+from .lines import load, magnitudes, prefetch, spread, store, total
+from .team import LINE
+
+_LINES_PER_FETCH = 8
 
 
 @inner
-def four_rows(A: Any, B: Any, i0: int, i1: int, i2: int, i3: int, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
-    """Four entries of Ax − By. Taking four at once loads x and y once for all of them."""
-    s0 = s1 = s2 = s3 = x.dtype.type(0)
+def _kink(x: Any, y: Any, j: int) -> Any:
+    if y is None:
+        return abs(x[j])
+    return y[j]
+
+
+@inner
+def _kinks(x: Any, y: Any, j: int) -> Any:
+    if y is None:
+        return magnitudes(load(x, j, x))
+    return load(y, j, x)
+
+
+@inner
+def _four_rows(rows: Any, k: int, quarter: int, last: int) -> tuple[int, int, int, int]:
+    """A quarter that has run out repeats the last row."""
+    first, second = rows[min(k, last)], rows[min(k + quarter, last)]
+    return first, second, rows[min(k + 2 * quarter, last)], rows[min(k + 3 * quarter, last)]
+
+
+@inner
+def _four_entries(A: Any, B: Any, i0: int, i1: int, i2: int, i3: int, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
+    """Of Ax − By. Taking four at once loads x and y once for all of them."""
+    line = LINE // x.itemsize
+    whole = x.size - x.size % line
+    t0 = t1 = t2 = t3 = spread(0, x)
+    for j in range(0, whole, line):
+        u = load(x, j, x)
+        t0, t1 = t0 + load(A[i0], j, x) * u, t1 + load(A[i1], j, x) * u
+        t2, t3 = t2 + load(A[i2], j, x) * u, t3 + load(A[i3], j, x) * u
+        if B.ndim == 2:
+            v = _kinks(x, y, j)
+            t0, t1 = t0 - load(B[i0], j, x) * v, t1 - load(B[i1], j, x) * v
+            t2, t3 = t2 - load(B[i2], j, x) * v, t3 - load(B[i3], j, x) * v
+    s0, s1 = total(t0) + _rest(A, B, i0, whole, x, y), total(t1) + _rest(A, B, i1, whole, x, y)
+    return s0, s1, total(t2) + _rest(A, B, i2, whole, x, y), total(t3) + _rest(A, B, i3, whole, x, y)
+
+
+@inner
+def _rest(A: Any, B: Any, i: int, whole: int, x: Any, y: Any) -> Any:
+    """What the whole lines leave of an entry."""
     real = x.dtype.type
-    if B.ndim == 2:
-        for j in range(x.size):
-            s0 += real(A[i0, j]) * x[j] - real(B[i0, j]) * y[j]
-            s1 += real(A[i1, j]) * x[j] - real(B[i1, j]) * y[j]
-            s2 += real(A[i2, j]) * x[j] - real(B[i2, j]) * y[j]
-            s3 += real(A[i3, j]) * x[j] - real(B[i3, j]) * y[j]
-        return s0, s1, s2, s3
-    for j in range(x.size):
-        s0 += real(A[i0, j]) * x[j]
-        s1 += real(A[i1, j]) * x[j]
-        s2 += real(A[i2, j]) * x[j]
-        s3 += real(A[i3, j]) * x[j]
-    return s0 - B[i0] * y[i0], s1 - B[i1] * y[i1], s2 - B[i2] * y[i2], s3 - B[i3] * y[i3]
+    rest = real(0)
+    for j in range(whole, x.size):
+        rest += real(A[i, j]) * x[j]
+        if B.ndim == 2:
+            rest -= real(B[i, j]) * _kink(x, y, j)
+    if B.ndim == 1:
+        rest -= B[i] * _kink(x, y, i)
+    return rest
 
 
 @inner
 def lane_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: int, x: Any, y: Any, g: Any) -> float:
     """Set g = Aᵀs over ``rows[start:stop]`` in one pass, and return ‖s‖². Row i is scaled by w[i], if given."""
-    real, n, squares = x.dtype.type, x.size, 0.0
-    for j in range(n):
+    real, line, squares = x.dtype.type, LINE // x.itemsize, 0.0
+    whole, quarter = x.size - x.size % line, (stop - start + 3) // 4
+    for j in range(x.size):
         g[j] = 0
-    for at in range(start, stop, 4):
-        # A short last group repeats its last row, with weight zero.
-        i0, i1, i2, i3 = rows[at], rows[min(at + 1, stop - 1)], rows[min(at + 2, stop - 1)], rows[min(at + 3, stop - 1)]
-        s0, s1, s2, s3 = four_rows(A, B, i0, i1, i2, i3, x, y)
+    for k in range(start, start + quarter):
+        i0, i1, i2, i3 = _four_rows(rows, k, quarter, stop - 1)
+        s0, s1, s2, s3 = _four_entries(A, B, i0, i1, i2, i3, x, y)
         if w is not None:
             s0, s1, s2, s3 = s0 * w[i0], s1 * w[i1], s2 * w[i2], s3 * w[i3]
-        s0, s1 = s0 - b[i0], (s1 - b[i1]) * real(at + 1 < stop)
-        s2, s3 = (s2 - b[i2]) * real(at + 2 < stop), (s3 - b[i3]) * real(at + 3 < stop)
+        s0, s1 = s0 - b[i0], (s1 - b[i1]) * real(k + quarter < stop)
+        s2, s3 = (s2 - b[i2]) * real(k + 2 * quarter < stop), (s3 - b[i3]) * real(k + 3 * quarter < stop)
         squares += s0 * s0 + s1 * s1 + s2 * s2 + s3 * s3
         if w is not None:
             s0, s1, s2, s3 = s0 * w[i0], s1 * w[i1], s2 * w[i2], s3 * w[i3]
-        for j in range(n):
+        coming = _four_rows(rows, k + 1, quarter, stop - 1)
+        for j in range(0, whole, line):
+            pair = spread(s0, x) * load(A[i0], j, x) + spread(s1, x) * load(A[i1], j, x)
+            store(g, j, load(g, j, x) + pair + spread(s2, x) * load(A[i2], j, x) + spread(s3, x) * load(A[i3], j, x))
+            if j % (_LINES_PER_FETCH * line) == 0:  # these rows are in the cache, so memory would stand idle
+                for i in coming:
+                    prefetch(A[i], j // _LINES_PER_FETCH * x.itemsize // A.itemsize)
+                    if B.ndim == 2:
+                        prefetch(B[i], j // _LINES_PER_FETCH * x.itemsize // A.itemsize)
+        for j in range(whole, x.size):
             g[j] += s0 * real(A[i0, j]) + s1 * real(A[i1, j]) + s2 * real(A[i2, j]) + s3 * real(A[i3, j])
     return squares
 
@@ -72,7 +122,7 @@ def add_lanes(g: Any, squares: Any, n: int) -> tuple[float, float]:
 @kernel
 def steps(
     board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, spans: Any, factors: Any, polyak: bool,
-    x: Any, y: Any, g: Any, squares: Any,
+    x: Any, g: Any, squares: Any,
 ) -> None:  # fmt: skip
     """Step on ``rows[start:stop]`` for each span, in place. ``squares[lanes]`` collects the blocks' ‖s‖²."""
     while True:
@@ -81,28 +131,28 @@ def steps(
             return
         step, lane = ticket // lanes, ticket % lanes
         start, stop = lane_span(spans[step, 0], spans[step, 1], lane, lanes)
-        squares[lane] = lane_gradient(A, B, b, None, rows, start, stop, x, y, g[lane])
+        squares[lane] = lane_gradient(A, B, b, None, rows, start, stop, x, None, g[lane])
         if is_last(board, lanes):
             ss, ratio = add_lanes(g, squares, x.size)
             alpha = x.dtype.type(factors[step] * ratio if polyak else factors[step])
             for j in range(x.size):
                 x[j] -= alpha * g[0, j]
-                y[j] = abs(x[j])
             squares[lanes] += ss
             proceed(board, lanes, step + 1 < len(spans))
 
 
 @kernel
-def residual(board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, x: Any, y: Any, out: Any) -> None:
-    """The entries `rows` of Ax − By − b, summed in the precision of x."""
+def residual(board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, x: Any, out: Any) -> None:
+    """The entries `rows` of Ax − B|x| − b, summed in the precision of x."""
     while True:
         lane = claim(board)
         if lane < 0:
             return
         start, stop = lane_span(0, rows.size, lane, lanes)
-        for at in range(start, stop, 4):
-            k1, k2, k3 = min(at + 1, stop - 1), min(at + 2, stop - 1), min(at + 3, stop - 1)
-            out[at], out[k1], out[k2], out[k3] = four_rows(A, B, rows[at], rows[k1], rows[k2], rows[k3], x, y)
+        quarter, last = (stop - start + 3) // 4, stop - 1
+        for at in range(start, start + quarter):
+            k1, k2, k3 = min(at + quarter, last), min(at + 2 * quarter, last), min(at + 3 * quarter, last)
+            out[at], out[k1], out[k2], out[k3] = _four_entries(A, B, rows[at], rows[k1], rows[k2], rows[k3], x, None)
         for at in range(start, stop):
             out[at] -= b[rows[at]]
         if is_last(board, lanes):

@@ -5,37 +5,80 @@ from typing import Any
 import numpy as np
 
 from .jit import claim, inner, is_last, kernel, proceed
-
-VECTOR = 8  # rows are padded to whole vectors, so that no loop has a scalar tail
+from .lines import load, spread, store
+from .team import LINE
 
 
 @inner
 def _eliminate(W: Any, rhs: Any, n: int, floor: float) -> bool:
-    """Gaussian elimination with partial pivoting; `rhs` becomes the solution. False if a pivot is under `floor`."""
-    width = np.uint64((n + VECTOR - 1) // VECTOR * VECTOR)
+    """Gaussian elimination with partial pivoting; `rhs` becomes the solution. False if a pivot is under `floor`.
+
+    The rows of W are padded to whole cache lines, so that no update has a scalar tail.
+    """
+    line, one, n = np.uint64(LINE // W.itemsize), np.uint64(1), np.uint64(n)
     for k in range(n):
-        first, best, largest = np.uint64(k // VECTOR * VECTOR), k, abs(W[k, k])
-        for i in range(k + 1, n):
-            if abs(W[i, k]) > largest:
-                best, largest = i, abs(W[i, k])
+        first, best, largest = k // line * line, k, abs(W[k, k])
+        for i in range(k + one, n):
+            entry = abs(W[i, k])
+            best, largest = i if entry > largest else best, entry if entry > largest else largest
         if not largest > floor:
             return False
         if best != k:
             rhs[k], rhs[best] = rhs[best], rhs[k]
-            for j in range(first, width):
+            for j in range(first, n):
                 W[k, j], W[best, j] = W[best, j], W[k, j]
-        inverse = 1 / W[k, k]
-        for i in range(k + 1, n):
+        inverse = W.dtype.type(1) / W[k, k]
+        for i in range(k + one, n):
             factor = W[i, k] * inverse
             rhs[i] -= factor * rhs[k]
-            for j in range(first, width):
-                W[i, j] -= factor * W[k, j]
-    for k in range(n - 1, -1, -1):
-        total = rhs[k]
-        for j in range(k + 1, n):
-            total -= W[k, j] * rhs[j]
-        rhs[k] = total / W[k, k]
+            j = first
+            while j < n:
+                store(W[i], j, load(W[i], j, W) - spread(factor, W) * load(W[k], j, W))
+                j += line
+    for done in range(n):
+        k = n - one - done
+        rhs[k] /= W[k, k]
+        for i in range(k):
+            rhs[i] -= W[i, k] * rhs[k]
     return True
+
+
+@kernel
+def newton(
+    board: Any, lanes: int, A: Any, B: Any, b: Any, goals: Any, most: int, start: int, stop: int,
+    x: Any, r: Any, steps: Any, work: Any,
+) -> None:  # fmt: skip
+    """Full Newton steps for members `start` to `stop`, until ‖r‖ meets the goal. B is (g, n, n), or (g, n)."""
+    n = b.shape[1]
+    while True:
+        lane = claim(board)
+        if lane < 0:
+            return
+        W, rhs, signs = work[lane], work[lane, n], work[lane, n + 1]
+        for k in range(start + lane * (stop - start) // lanes, start + (lane + 1) * (stop - start) // lanes):
+            P, Q, point = A[k * len(A) // len(b)], B[k * len(B) // len(b)], x[k]
+            while True:
+                squares, peak = 0.0, 0.0
+                for j in range(n):
+                    signs[j] = (point[j] > 0) - (point[j] < 0)
+                for i in range(n):
+                    total = -b[k, i]
+                    for j in range(n):
+                        W[i, j] = P[i, j] - Q[i, j] * signs[j] if B.ndim == 3 else P[i, j]
+                        total += W[i, j] * point[j]
+                    if B.ndim == 2:
+                        W[i, i] -= Q[i] * signs[i]
+                        total -= Q[i] * abs(point[i])
+                    r[k, i] = rhs[i] = total
+                    squares, peak = squares + total * total, max(peak, abs(W[i, i]), abs(W[i, 0]))
+                floor = 100 * np.finfo(b.dtype).eps * peak
+                if not squares > goals[k] ** 2 or steps[k] == most or not _eliminate(W, rhs, n, floor):
+                    break
+                for j in range(n):
+                    point[j] -= rhs[j]
+                steps[k] += 1
+        if is_last(board, lanes):
+            proceed(board, lanes, False)
 
 
 @kernel

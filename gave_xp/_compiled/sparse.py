@@ -5,6 +5,16 @@ from typing import Any
 import numpy as np
 
 from .jit import inner, kernel
+from .lines import prefetch
+
+_AHEAD = 8  # rows
+
+
+@inner
+def _fetch_row(M: Any, i: int) -> None:
+    for at in (M[2][i], M[2][i + 1]):
+        prefetch(M[0], at)
+        prefetch(M[1], at)
 
 
 @inner
@@ -32,6 +42,12 @@ def steps(A: Any, B: Any, b: Any, rows: Any, spans: Any, factors: Any, polyak: b
     for step in range(len(spans)):
         start, stop, factor = spans[step, 0], spans[step, 1], factors[step]
         if stop == start + 1:
+            soon, later = (rows[min(start + _AHEAD, rows.size - 1)], rows[min(start + 2 * _AHEAD, rows.size - 1)])
+            _fetch_row(A, soon)
+            _fetch_row(B, soon)
+            prefetch(A[2], later)
+            prefetch(B[2], later)
+            prefetch(b, later)
             s, energy = _row_residual(A, B, b, rows[start], x)
             if energy > tiny:
                 _add_row(A, rows[start], real(-factor * s / energy if polyak else -factor * s), x)

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+LINE = 64  # bytes
 NEXT, OPEN, DONE = 0, 8, 16  # the counters of a ticket board, a cache line apart
 _ENTRIES_PER_LANE = 20_000  # less work than this does not repay passing a vector between cores
 _MAX_LANES = 32
@@ -30,6 +31,11 @@ def lanes_for(entries: int) -> int:
     return max(1, min(_CORES, _MAX_LANES, entries // _ENTRIES_PER_LANE))
 
 
+def is_many_small(count: int, n: int) -> bool:
+    """Whether `count` systems of order n are small enough for the compiled elimination, and repay compiling it."""
+    return n <= 64 and count * n * n >= 2**19
+
+
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only view in C order. Numba compiles again for each other kind of array."""
     view = np.ascontiguousarray(array).view(np.ndarray)
@@ -39,11 +45,16 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 def lane_buffers(lanes: int, length: int, dtype: Any, zero: bool = True) -> np.ndarray:
     """An array (lanes, length or more), each row starting on a cache line that no other row touches."""
-    line = 64 // np.dtype(dtype).itemsize
+    line = LINE // np.dtype(dtype).itemsize
     width = -(-length // line) * line
     flat = (np.zeros if zero else np.empty)(lanes * width + line, dtype)
-    start = -flat.ctypes.data % 64 // flat.itemsize
+    start = -flat.ctypes.data % LINE // flat.itemsize
     return flat[start : start + lanes * width].reshape(lanes, width)
+
+
+def lane_matrices(lanes: int, rows: int, length: int, dtype: Any) -> np.ndarray:
+    """The same with a matrix for each lane."""
+    return lane_buffers(lanes * rows, length, dtype).reshape(lanes, rows, -1)
 
 
 @functools.cache

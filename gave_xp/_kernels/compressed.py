@@ -18,15 +18,6 @@ _SWEEPS_PER_CALL = 8
 _NOISE = 0.5  # rounding to integers adds a variance of 1/12 to A and to B; sweeps level off at a few times that
 
 
-def residual(A: np.ndarray, B: np.ndarray, b: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The entries `rows` of Ax − B|x| − b, on the threads that sweep, since BLAS's would spin against them."""
-    from .._compiled import dense
-
-    out, lanes = np.empty(rows.size), team.lanes_for(rows.size * x.size // 8)
-    team.share(dense.residual, lanes, team.thread_limit(), frozen(A), frozen(B), frozen(b), rows, x, np.abs(x), out)
-    return out
-
-
 class Compressed:
     def __init__(self, A: np.ndarray, B: np.ndarray, rows: np.ndarray, partition: Partition) -> None:
         """Copy the ascending `rows`; `partition` cuts their positions into blocks."""

@@ -1,10 +1,11 @@
 """The compiled twins of `Stepper`, and the one place that chooses between them and it."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from .._backends import Array
+from .._backends import Array, Backend
 from .._compiled import team
 from .._compiled.team import frozen
 from .._operators import Dense, Diagonal, Operator, Sparse, Streamed
@@ -15,6 +16,7 @@ from .step import Partition, Rule, Stepper
 _DENSE_ENTRIES = 2**16
 _SPARSE_ENTRIES = 2**14
 _COPIED_BYTES = 2**25  # matrices in another memory order are copied into rows only while they are this small
+_LARGEST_GRAM = 256  # rows; on more, BLAS is quicker than the compiled block norms
 _MOST_SHARED = 3  # more right-hand sides than this are quicker as matrix products
 
 
@@ -45,9 +47,22 @@ def is_row_major(problem: Problem) -> bool:
     return all(array is None or array.flags.c_contiguous for array in map(host_array, (problem.A, problem.B)))
 
 
+def fuses_dense(problem: Problem) -> bool:
+    return is_large_dense(problem) and (is_row_major(problem) or problem.stored_bytes <= _COPIED_BYTES)
+
+
+def residual(A: np.ndarray, B: np.ndarray, b: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The entries `rows` of Ax − B|x| − b, on the threads that sweep, since BLAS's would spin against them."""
+    from .._compiled import dense
+
+    out, lanes, x = np.empty(rows.size, x.dtype), team.lanes_for(rows.size * x.size // 8), x.copy()
+    team.share(dense.residual, lanes, team.thread_limit(), frozen(A), frozen(B), frozen(b), rows, x, out)
+    return out
+
+
 def choose_stepper(problem: Problem, rule: Rule, fused: bool) -> Stepper:
     if fused and not rule.jacobian:
-        if is_large_dense(problem) and (is_row_major(problem) or problem.stored_bytes <= _COPIED_BYTES):
+        if fuses_dense(problem):
             return _DenseStepper(problem, rule)
         if is_large_sparse(problem):
             return _SparseStepper(problem, rule)
@@ -81,6 +96,21 @@ class _DenseStepper(_FusedStepper):
         super().__init__(problem, rule)
         self._stacks = [frozen(array) for array in map(host_array, (problem.A, problem.B)) if array is not None]
         self._threads = team.thread_limit()
+        problem.quick_residual = functools.partial(_residuals, problem.backend, self._stacks, problem.b)
+
+    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+        (count, size), stack = blocks.shape, self._stacks[0]
+        if size > min(_LARGEST_GRAM, 2 * stack.shape[2]):
+            return super().block_norms_squared(blocks)
+        from .._compiled import norms
+
+        out, lanes = np.empty((len(stack), count)), team.lanes_for(blocks.size * stack.shape[2])
+        work = team.lane_matrices(lanes, size + 4, size + 2, np.float64)
+        at_once = max(lanes, 8 * team.ENTRIES_PER_CALL // (size * size * stack.shape[2]))
+        for A, found in zip(stack, out, strict=True):
+            for part in (slice(at, at + at_once) for at in range(0, count, at_once)):
+                team.share(norms.block_norms, lanes, self._threads, A, frozen(blocks[part]), found[part], work)
+        return self.problem.backend.put(out)
 
     def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:
         from .._compiled import dense
@@ -88,8 +118,17 @@ class _DenseStepper(_FusedStepper):
         A, B = (stack[group % len(stack)] for stack in self._stacks)
         lanes = team.lanes_for(height * x.size * B.ndim)
         g, squares = team.lane_buffers(lanes, x.size, x.dtype), np.zeros(lanes + 1)
-        team.share(dense.steps, lanes, self._threads, A, B, *plan, x, np.abs(x), g, squares)
+        team.share(dense.steps, lanes, self._threads, A, B, *plan, x, g, squares)
         return squares[lanes]
+
+
+def _residuals(backend: Backend, stacks: list[np.ndarray], b: Array, x: Array) -> Array:
+    b, x = backend.get(b), backend.get(x)
+    out, rows = np.empty(b.shape, b.dtype), np.arange(b.shape[2])
+    for group, member in np.ndindex(b.shape[:2]):
+        A, B = (stack[group % len(stack)] for stack in stacks)
+        out[group, member] = residual(A, B, b[group, member], rows, x[group, member])
+    return backend.put(out)
 
 
 class _SparseStepper(_FusedStepper):

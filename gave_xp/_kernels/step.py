@@ -47,13 +47,11 @@ class Partition:
         return cls(rows, np.append(np.arange(0, rows.size, size), rows.size))
 
     @classmethod
-    def shuffled(cls, m: int, count: int, interleave: bool, rng: np.random.Generator) -> "Partition":
-        """`count` blocks in a random order, each a run of rows or every `count`-th row."""
-        spans = (
-            (i, m, count) if interleave else (i * m // count, (i + 1) * m // count) for i in rng.permutation(count)
-        )
-        blocks = [np.arange(*span) for span in spans]
-        return cls(np.concatenate(blocks), np.cumsum([0, *map(len, blocks)]))
+    def shuffled(cls, m: int, count: int, pieces: int, rng: np.random.Generator) -> "Partition":
+        """`count` blocks in a random order, each of up to `pieces` runs of rows from evenly spaced places."""
+        runs = min(count * pieces, m)
+        owners = np.argsort(rng.permutation(count))[np.arange(m) * runs // m % count]
+        return cls(np.argsort(owners, kind="stable"), np.append(0, np.cumsum(np.bincount(owners))))
 
 
 def step(problem: Problem, rule: Rule, block: Block, x: Array) -> tuple[Array, Array]:
@@ -109,6 +107,10 @@ class Stepper:
         if len(order) > 1 and len(partition) > 1:
             return stretch(self.problem, self.rule, self._own_blocks(partition, order), x)
         return stretch(self.problem, self.rule, (self._block(self._own, i, keep) for i in order[0].tolist()), x)
+
+    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+        """‖A[block]‖₂² for each row of the host array `blocks`, as (g, len(blocks))."""
+        return self.problem.block_norms_squared(blocks)
 
     def _block(self, partition: Partition, i: int, keep: bool) -> Block:
         if (block := self._kept.get(i)) is None:

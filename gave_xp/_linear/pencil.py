@@ -13,7 +13,6 @@ from . import krylov, superlu
 from .inverse import dense_bytes, densifies, fits, pseudo_inverse, small_gram
 
 _HOST_CHUNK, _DEVICE_CHUNK = 2**21, 2**25  # entries of the Jacobians that are formed at once
-_SMALL, _MANY_ENTRIES = 64, 2**19  # a batch repays the compiler when its systems are this small and this many
 _WORTH_REDUCING = 64
 _SVD_IS_CHEAP = 32
 
@@ -116,6 +115,8 @@ class Pencil(Operator):
         backend, J = self.backend, self.P
         if dense:
             J = Dense(backend, self.dense())
+        elif isinstance(J, Sparse) and isinstance(self.Q, Diagonal):
+            J = J.with_diagonal(backend.xp.ones_like(self.q) if self.p is None else self.p, self.Q.times(self.q))
         else:
             ones = backend.full((1, 1, self.shape[0]), 1)
             J = J if self.p is None else J.scaled(ones, self.p)
@@ -129,7 +130,7 @@ class Pencil(Operator):
         if kept.size:
             P, rows = self.P, Rows.of(backend, kept)
             if isinstance(P, Sparse):
-                P = Sparse(backend, P.matrix[kept][:, kept])
+                P = P.principal(get(self.p).ravel() != 0)
             else:
                 P = Dense(backend, rows.of_vectors(backend, P.rows(rows).dense()))
             p, q, part = (rows.of_vectors(backend, vector) for vector in (self.p, diagonal, r))
@@ -148,7 +149,7 @@ class Pencil(Operator):
 
     def _is_many_small(self, count: int) -> bool:
         m, n = self.shape
-        return self.backend.on_host and m == n <= _SMALL and count * n * n >= _MANY_ENTRIES
+        return self.backend.on_host and m == n and team.is_many_small(count, n)
 
     def _solve_compiled(self, r: Array, wanted: np.ndarray) -> tuple[Array, np.ndarray]:
         """Returns the answers, and the members whose matrix was too near to singular."""
@@ -159,8 +160,8 @@ class Pencil(Operator):
         Q = team.frozen(get(self.Q.data[:, 0, :] if isinstance(self.Q, Diagonal) else self.Q.dense()))
         vectors = (np.ones(1, P.dtype) if self.p is None else get(self.p), get(self.q), get(r))
         flat = [team.frozen(np.broadcast_to(vector, r.shape).reshape(-1, n)) for vector in vectors]
-        lanes, width = team.lanes_for(wanted.size * n * n), -(-n // small.VECTOR) * small.VECTOR
-        work = team.lane_buffers(lanes * (n + 1), width, P.dtype).reshape(lanes, n + 1, -1)
+        lanes = team.lanes_for(wanted.size * n * n)
+        work = team.lane_matrices(lanes, n + 1, n, P.dtype)
         d, free = np.zeros_like(flat[2]), team.lane_buffers(lanes, n + 1, np.uint64)
         team.share(small.solve, lanes, team.thread_limit(), P, Q, *flat, wanted, d, work, free)
         return backend.put(d.reshape(r.shape)), np.flatnonzero(~np.isfinite(d.sum(axis=1)))

@@ -50,10 +50,11 @@ def factor(M: Sparse, shift: float = 0.0) -> Callable[[Array], Array] | None:
         diagonal = np.full_like(diagonal, shift * diagonal.max() + backend.tiny)
         matrix = matrix + scipy.sparse.diags_array(diagonal)
     # While pivots can stay on the diagonal, a symmetric ordering has about half the fill of the default one.
-    strong = shift or (diagonal >= 0.01 * abs(matrix).max(axis=1).toarray().ravel()).all()
+    strong = shift or (np.repeat(diagonal, np.diff(matrix.indptr)) >= 0.01 * np.abs(matrix.data)).all()
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.001, "options": {"SymmetricMode": True}}
+    parts = matrix.data, matrix.indices, matrix.indptr  # read by columns, they are the transpose
     try:
-        lu = splu(matrix.T.copy(), **(options if strong else {}))
+        lu = splu(scipy.sparse.csc_array(parts, shape=M.shape, copy=True), **(options if strong else {}))
     except RuntimeError:
         return lambda r: r * np.nan
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backends import Array, Backend
 from .base import Entrywise, Operator, Rows
+from .dense import Diagonal
 
 _DENSE_GRAM_ROWS = 512
 _GRAM_ENTRIES = 2**21
@@ -47,8 +48,35 @@ class Sparse(Operator):
 
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
         matrix, backend = self.matrix, self.backend
-        by_row = np.repeat(backend.get(rows).ravel(), np.diff(matrix.indptr))
+        by_row = self._by_row(backend.get(rows).ravel())
         return self._with(backend.put(matrix.data * by_row * backend.get(columns).ravel()[matrix.indices]), backend)
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        """For each stored entry, the value of its row."""
+        return np.repeat(values, np.diff(self.matrix.indptr))
+
+    # The next two work on the bare arrays. A Newton step on a few hundred unknowns would spend most of its time in
+    # the constructors of SciPy's intermediate matrices.
+
+    def principal(self, kept: np.ndarray) -> "Sparse":
+        """The rows and columns that the mask `kept` marks."""
+        matrix, index = self.matrix, self.matrix.indices.dtype
+        chosen, numbers = self._by_row(kept) & kept[matrix.indices], np.cumsum(kept, dtype=index) - 1
+        before = np.zeros(chosen.size + 1, index)
+        np.cumsum(chosen, out=before[1:])
+        indptr, shape = before[matrix.indptr[np.append(kept, True)]], (numbers[-1] + 1,) * 2
+        data = self.backend.put(matrix.data[chosen])
+        return Sparse.from_parts(self.backend, data, numbers[matrix.indices[chosen]], indptr, shape)
+
+    def with_diagonal(self, columns: Array, diagonal: Array) -> "Sparse":
+        """M diag(columns) + diag(diagonal)."""
+        matrix, backend, n = self.matrix, self.backend, self.shape[0]
+        data = matrix.data * backend.get(columns).ravel()[matrix.indices]
+        places = np.flatnonzero(self._by_row(np.arange(n)) == matrix.indices)
+        if places.size < n:
+            return Sparse(backend, self._with(backend.put(data), backend).matrix + Diagonal(backend, diagonal).to_scipy())
+        data[places] += backend.get(diagonal).ravel()
+        return self._with(backend.put(data), backend)
 
     def dense(self) -> Array:
         return self.backend.put(self.matrix.toarray()[None])

@@ -36,6 +36,7 @@ class Problem:
         @property
         def B(self) -> Operator: ...
 
+    quick_residual: Callable[[Array], Array] | None = dataclasses.field(default=None, init=False)  # a kernel's own
     _last: tuple[Array, Array] | None = dataclasses.field(default=None, init=False)
 
     @property
@@ -80,7 +81,7 @@ class Problem:
     def residual(self, x: Array) -> Array:
         """Ax − Bφ(x) − b. The last one is kept, so a method and the driver share it."""
         if self._last is None or self._last[0] is not x:
-            self._last = x, self._residual(x)
+            self._last = x, (self.quick_residual or self._residual)(x)
         return self._last[1]
 
     def remember(self, x: Array, residual: Array) -> None:

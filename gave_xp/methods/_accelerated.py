@@ -13,10 +13,12 @@ from .._kernels.step import Partition, Rule
 from .._operators import Dense
 from .._problems import Problem
 from . import _costs
-from ._base import Method, Run, Step, check_choice, check_count
+from ._base import Method, Run, Stage, Step, check_choice, check_count
 from ._rim import SWEEPS_NEED, check_sweep_options
 
 _RUN = 16  # single sparse rows are shuffled in runs, which keeps most reads sequential
+_CACHED_BYTES = 2**25
+_STREAMS = 4  # beyond the cache, memory delivers its full rate only to long runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,21 +53,25 @@ class Accelerated(Method):
     def name(self) -> str:  # type: ignore[override]
         return "accelerated" + " (jacobian)" * (self.direction != "A")
 
+    def route(self, problem: Problem) -> Iterator[Stage]:
+        yield self.stage(problem)
+
+    def stage(self, problem: Problem) -> Stage:
+        return Stage(self, finds_nan=self.fused and self.direction == "A" and fused.fuses_dense(problem))
+
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"
 
     def partition(self, problem: Problem, rng: np.random.Generator) -> tuple[Partition, int]:
         """The blocks in the order of a sweep, and the sweeps between checks."""
-        m, A = problem.shape[0], problem.A
+        m = problem.shape[0]
         single = self.fused and self.direction == "A" and fused.is_large_sparse(problem)
         size = min(self.block_size or (1 if single else _costs.block_size(problem)), m)
         if size == 1:
             rows = (rng.permutation(math.ceil(m / _RUN))[:, None] * _RUN + rng.permutation(_RUN)).ravel()
             partition = Partition.cut(rows[rows < m], 1)
         else:
-            # Neighbouring rows are often alike, so a block takes rows far apart wherever that is still a plain view.
-            interleave = isinstance(A, Dense) and problem.backend.on_host and fused.is_row_major(problem)
-            partition = Partition.shuffled(m, math.ceil(m / size), interleave or problem.ranks > 1, rng)
+            partition = Partition.shuffled(m, math.ceil(m / size), _pieces(problem, size), rng)
         return partition, _costs.sweeps_per_check(problem, size)
 
     def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
@@ -79,3 +85,12 @@ class Accelerated(Method):
                 x = anderson.extrapolate(x, end, error)
             estimate = problem.backend.read(error) / problem.b_norm if steps % order.size == 0 else None
             yield Step(end, steps, estimate, steps / order.size)
+
+
+def _pieces(problem: Problem, size: int) -> int:
+    """The runs of rows in a block. Neighbouring rows are often alike, so the more the better, where they are cheap."""
+    if problem.ranks > 1:
+        return size
+    if not (isinstance(problem.A, Dense) and problem.backend.on_host and fused.is_row_major(problem)):
+        return 1
+    return size if problem.stored_bytes <= _CACHED_BYTES else _STREAMS  # evenly spaced rows are still a plain view

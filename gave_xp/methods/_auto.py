@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from .._linear import dense_bytes, fits
 from .._operators import Dense
 from .._problems import Box, Gave, Nonnegative, Problem
-from . import _compressed, _costs, _lawson_hanson
+from . import _compressed, _costs, _lawson_hanson, _many
 from ._accelerated import Accelerated
 from ._base import Method, Stage
 from ._gradient import ProjectedGradient
@@ -49,6 +49,8 @@ def _quick(problem: Gave) -> Iterator[Stage]:
     """Most problems end here."""
     entries, shared = math.prod(problem.shape), problem.batch[1]
     if entries <= _TINY and shared < 8:
+        if _many.applies(problem):
+            yield Stage(_many.ManyNewton(), finds_nan=True)
         yield Stage(Newton(), limit=20, patience=4)
         return
     can_factor = isinstance(problem.A, Dense) and fits(
@@ -61,7 +63,7 @@ def _quick(problem: Gave) -> Iterator[Stage]:
         gain = 3 * problem.shape[0] / _compressed.rows_swept(problem)
         yield Stage(_compressed.CompressedSweeps(), limit=gain * sweeps, patience=20, forecast=True, finds_nan=True)
     elif sweeps >= _LEAST_SWEEPS and entries > _TINY:
-        yield Stage(Accelerated(), limit=sweeps, patience=20, forecast=True)
+        yield Accelerated().stage(problem)._replace(limit=sweeps, patience=20, forecast=True)
     if can_factor:
         yield Stage(SinglePicard(), limit=40 * min(shared, 10), patience=4, forecast=True)
 

@@ -16,7 +16,7 @@ class Step(NamedTuple):
     """An iterate, which the method must not change afterwards."""
 
     x: Array
-    steps: int = 1  # what it adds to `nit`
+    steps: int | np.ndarray = 1  # what it adds to `nit`, for all members or for each
     estimate: np.ndarray | None = None  # of the relative residual; None has the driver compute it
     effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's limits are set
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends import Array
 from .._kernels import fused
-from .._kernels.compressed import Compressed, residual
+from .._kernels.compressed import Compressed
 from .._kernels.step import Partition
 from .._operators import Dense, Streamed
 from .._problems import Gave, Problem
@@ -47,12 +47,12 @@ class CompressedSweeps(Method):
         b, x, b_norm = backend.get(problem.b)[0, 0], backend.get(start)[0, 0], problem.b_norm[0]
         goal = max(problem.tolerance[0], backend.eps) * (1 if whole else 0.4)
         size = max(4, min(max(_BLOCK_ENTRIES // n, 128), max(n // 5, rows.size // 32), rows.size // 8))
-        partition = Partition.shuffled(rows.size, math.ceil(rows.size / size), True, run.rng)
+        partition = Partition.shuffled(rows.size, math.ceil(rows.size / size), size, run.rng)
         copy, r = Compressed(A, B, rows, partition), backend.get(problem.residual(start))[0, 0, rows]
 
         def residual_of(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
             if fused.is_row_major(problem):
-                return residual(A, B, b, rows, x)
+                return fused.residual(A, B, b, rows, x)
             return backend.get(problem.residual(backend.put(x[None, None])))[0, 0, rows]
 
         error = np.inf

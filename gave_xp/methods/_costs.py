@@ -13,6 +13,7 @@ LAUNCHES_PER_SWEEP = 30  # Anderson's update
 SYNCS_PER_CHECK = 3
 LAUNCH_SHARE = 0.2  # of a step's time, at most
 SYNC_SHARE = 0.05  # of a stretch's time, at most
+_BLOCK_ENTRIES = 2**19  # on a CPU, enough that threads seldom wait for each other
 _FEWEST_BLOCKS = 4  # with fewer, the sweeps needed grow faster than their cost falls
 
 
@@ -46,7 +47,8 @@ def block_size(problem: Problem) -> int:
     rows = math.ceil(m * shortest_step / max(_read_seconds(problem), 1e-12))
     if problem.backend.on_host and problem.ranks == 1:
         sparse = problem.matrices[0].entries < m * n / 10  # then an unfused step's vectors outweigh a small block
-        return max(1, min(max(rows, n // 5 if sparse else 128), max(n // 5, m // 64), m // 8))
+        wanted = max(rows, n // 5 if sparse else max(128, _BLOCK_ENTRIES // n))
+        return max(1, min(wanted, max(n // 5, m // 64), m // 8))
     return max(1, math.ceil(m / max(m // max(rows, 1), _FEWEST_BLOCKS)))
 
 

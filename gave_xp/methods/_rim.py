@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._backends import Array
-from .._kernels.fused import choose_stepper
-from .._kernels.step import Block, Partition, Rule, stretch
+from .._kernels.fused import choose_stepper, fuses_dense
+from .._kernels.step import Block, Partition, Rule, Stepper, stretch
 from .._operators import Dense
 from .._problems import Problem
 from . import _costs
-from ._base import Method, Run, Step, check_choice, check_count, check_number
+from ._base import Method, Run, Stage, Step, check_choice, check_count, check_number
 
 Advance = Callable[[Array, int], tuple[Array, Array]]  # takes x and a number of steps; see `stretch`
 
@@ -69,6 +69,10 @@ class RIM(Method):
     def presets(cls) -> list[Method]:
         return [cls(sketch, step) for step in ("polyak", "constant") for sketch in _NAMES]
 
+    def route(self, problem: Problem) -> Iterator[Stage]:
+        compiled = self.fused and self.name in ("rabk-ps", "rabk", "rimus-ps") and fuses_dense(problem)
+        yield Stage(self, finds_nan=compiled and (self.block_size or 0) <= _DEFAULT_BLOCK)
+
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"
 
@@ -102,17 +106,18 @@ def check_sweep_options(block_size: int | None, zeta: float, fused: bool) -> Non
     check_choice("fused", fused, (True, False))
 
 
-def weighed_partition(problem: Problem, size: int, rng: np.random.Generator) -> Partition:
+def _weighed_partition(stepper: Stepper, size: int, rng: np.random.Generator) -> Partition:
     """The permuted rows in blocks, with the blocks' squared spectral norms."""
-    backend, rows = problem.backend, rng.permutation(problem.shape[0])
+    backend, rows = stepper.problem.backend, rng.permutation(stepper.problem.shape[0])
     whole = rows.size // size * size
     blocks = [part for part in (rows[:whole].reshape(-1, size), rows[None, whole:]) if part.size]
-    norms = backend.get(backend.xp.concat([problem.block_norms_squared(part) for part in blocks], axis=1))
+    norms = backend.get(backend.xp.concat([stepper.block_norms_squared(part) for part in blocks], axis=1))
     return dataclasses.replace(Partition.cut(rows, size), norms_squared=np.maximum(norms.astype(float), 0))
 
 
 def _partition(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool) -> Advance:
-    stepper, partition = choose_stepper(problem, rule, fused), weighed_partition(problem, size, rng)
+    stepper = choose_stepper(problem, rule, fused)
+    partition = _weighed_partition(stepper, size, rng)
     totals = np.cumsum(partition.norms_squared, axis=1)  # type: ignore[arg-type]
 
     def advance(x: Array, steps: int) -> tuple[Array, Array]:
