@@ -4,9 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .dense import add_lanes, lane_gradient, lane_span
+from .dense import add_lanes, add_row, dot_rows, lane_gradient, lane_span
 from .jit import claim, inner, is_last, kernel, proceed
+from .lines import load, magnitudes, store
+from .team import LINE
 
+MEMORY = 6
+# The rows of the matrix V that holds a round's vectors: the point, its correction d, |base + d| − |base|, this sweep's
+# start, the previous sweep's move and end, and the rings of their differences.
+BASE, D, _Y, _START, _MOVE, _END, _MOVES, _ENDS, VECTORS = 0, 1, 2, 3, 4, 5, 6, 6 + MEMORY, 6 + 2 * MEMORY
 _FULL_SCALE = 32_000.0
 _MAGNITUDE_BITS = 0x7FFFFFFF
 
@@ -56,55 +62,43 @@ def compress(board: Any, lanes: int, A: Any, B: Any, rows: Any, to: Any, A16: An
 
 
 @inner
-def _dot(U: Any, i: int, V: Any, k: int) -> float:
-    total = 0.0
-    for j in range(U.shape[1]):
-        total += U[i, j] * V[k, j]
-    return total
-
-
-@inner
-def _extrapolate(d: Any, held: int, last: Any, dF: Any, dG: Any, gram: Any, work: Any) -> None:
-    """Anderson's update, the twin of `Anderson.extrapolate`, with `held` earlier sweeps on record.
-
-    The rows of `last` are this sweep's start, the previous sweep's move and the previous sweep's end.
-    """
-    slot, count = (held + len(dF) - 1) % len(dF), min(held, len(dF))
-    for j in range(d.size):
-        move = d[j] - last[0, j]
-        dF[slot, j], dG[slot, j] = move - last[1, j], d[j] - last[2, j]
-        last[1, j], last[2, j] = move, d[j]
+def _extrapolate(V: Any, held: int, gram: Any) -> None:
+    """Anderson's update of d, the twin of `Anderson.extrapolate`, with `held` earlier sweeps on record."""
+    slot, count, work = (held + MEMORY - 1) % MEMORY, min(held, MEMORY), gram[MEMORY:]
+    for j in range(0, V.shape[1], LINE // V.itemsize):
+        end = load(V, (D, j), V)
+        move = end - load(V, (_START, j), V)
+        store(V, (_MOVES + slot, j), move - load(V, (_MOVE, j), V))
+        store(V, (_ENDS + slot, j), end - load(V, (_END, j), V))
+        store(V, (_MOVE, j), move)
+        store(V, (_END, j), end)
     for i in range(count):
-        gram[i, slot] = gram[slot, i] = _dot(dF, i, dF, slot)
+        gram[i, slot] = gram[slot, i] = dot_rows(V, _MOVES + i, V, _MOVES + slot)
     for i in range(count):
-        for k in range(count):
-            work[i, k] = gram[i, k]
-        work[i, i] = gram[i, i] * (1 + 1e-7) + 1e-60
-        work[i, count] = _dot(dF, i, last, 1)
+        for j in range(0, gram.shape[1], LINE // gram.itemsize):
+            store(work, (i, j), load(gram, (i, j), gram))
+        work[i, i] = gram[i, i] * (1 + 1e-6) + 1e-60
+        work[i, MEMORY] = dot_rows(V, _MOVES + i, V, _MOVE)
     for i in range(count):  # Gauss-Jordan; the matrix is positive definite
         for k in range(count):
-            factor = work[k, i] / work[i, i] if k != i else 0.0
-            for j in range(i, count + 1):
-                work[k, j] -= factor * work[i, j]
+            if k != i:
+                add_row(work, k, -work[k, i] / work[i, i], work, i)
     for i in range(count):
-        weight = work[i, count] / work[i, i]
-        for j in range(d.size):
-            d[j] -= weight * dG[i, j]
+        add_row(V, D, -work[i, MEMORY] / work[i, i], V, _ENDS + i)
 
 
 @kernel
 def sweeps(
     board: Any, lanes: int, A: Any, B: Any, b: Any, w: Any, rows: Any, bounds: Any, goal: float, noise: float,
-    base: Any, d: Any, y: Any, g: Any, squares: Any, seen: Any, held: Any,
-    last: Any, dF: Any, dG: Any, gram: Any, work: Any,
+    V: Any, g: Any, squares: Any, seen: Any, held: Any, gram: Any,
 ) -> None:  # fmt: skip
     """Sweep towards Ad − B(|base + d| − |base|) = b, until `seen` is full or the round is over.
 
     ``seen[k]`` receives the sum of ‖s‖² over sweep k. The round is over when the next sum should be under `goal`, or
-    under `noise` times ‖d‖², which is what the copy's own errors add. Then ``held[1]`` is set. ``held[0]`` counts
-    the sweeps since Anderson's last restart.
+    under `noise` times ‖d‖², which is what the copy's own errors add; or near that and no longer falling. Then
+    ``held[1]`` is set. ``held[0]`` counts the sweeps since Anderson's last restart.
     """
-    blocks = bounds.size - 1
+    blocks, line = bounds.size - 1, LINE // V.itemsize
     while True:
         ticket = claim(board)
         if ticket < 0:
@@ -112,23 +106,25 @@ def sweeps(
         step, lane = ticket // lanes, ticket % lanes
         sweep, block = step // blocks + 1, step % blocks
         start, stop = lane_span(bounds[block], bounds[block + 1], lane, lanes)
-        squares[lane] = lane_gradient(A, B, b, w, rows, start, stop, d, y, g[lane])
+        squares[lane] = lane_gradient(A, B, b, w, rows, start, stop, V[D], V[_Y], g[lane])
         if is_last(board, lanes):
-            ss, ratio = add_lanes(g, squares, d.size)
+            ss, ratio = add_lanes(g, squares)
             seen[sweep] += ss
-            alpha, more = np.float32(ratio), True
-            for j in range(d.size):
-                d[j] -= alpha * g[0, j]
-            if block == blocks - 1:
+            add_row(V, D, -ratio, g, 0)
+            more, ending = True, block == blocks - 1
+            if ending:
                 rate = seen[sweep] / seen[sweep - 1]
                 if rate > 1:
                     held[0] = 0
-                _extrapolate(d, held[0], last, dF, dG, gram, work)
+                _extrapolate(V, held[0], gram)
                 held[0] += 1
-                for j in range(d.size):
-                    last[0, j] = d[j]
-                held[1] = not seen[sweep] * min(max(rate, 0.05), 1.0) > max(goal, noise * _dot(last, 0, last, 0))
+                expected = seen[sweep] * (rate if 0.05 < rate < 1 else 0.05 if 0 < rate < 1 else 1.0)
+                floor = noise * dot_rows(V, D, V, D) * (8 if rate > 0.6 else 1)
+                held[1] = not (expected > goal and expected > floor)
                 more = sweep + 1 < seen.size and not held[1]
-            for j in range(d.size):
-                y[j] = abs(base[j] + d[j]) - abs(base[j])
+            for j in range(0, V.shape[1], line):
+                base, d = load(V, (BASE, j), V), load(V, (D, j), V)
+                store(V, (_Y, j), magnitudes(base + d) - magnitudes(base))
+                if ending:
+                    store(V, (_START, j), d)
             proceed(board, lanes, more)

@@ -44,28 +44,23 @@ def _four_entries(A: Any, B: Any, i0: int, i1: int, i2: int, i3: int, x: Any, y:
     t0 = t1 = t2 = t3 = spread(0, x)
     for j in range(0, whole, line):
         u = load(x, j, x)
-        t0, t1 = t0 + load(A[i0], j, x) * u, t1 + load(A[i1], j, x) * u
-        t2, t3 = t2 + load(A[i2], j, x) * u, t3 + load(A[i3], j, x) * u
+        t0, t1 = t0 + load(A, (i0, j), x) * u, t1 + load(A, (i1, j), x) * u
+        t2, t3 = t2 + load(A, (i2, j), x) * u, t3 + load(A, (i3, j), x) * u
         if B.ndim == 2:
             v = _kinks(x, y, j)
-            t0, t1 = t0 - load(B[i0], j, x) * v, t1 - load(B[i1], j, x) * v
-            t2, t3 = t2 - load(B[i2], j, x) * v, t3 - load(B[i3], j, x) * v
-    s0, s1 = total(t0) + _rest(A, B, i0, whole, x, y), total(t1) + _rest(A, B, i1, whole, x, y)
-    return s0, s1, total(t2) + _rest(A, B, i2, whole, x, y), total(t3) + _rest(A, B, i3, whole, x, y)
-
-
-@inner
-def _rest(A: Any, B: Any, i: int, whole: int, x: Any, y: Any) -> Any:
-    """What the whole lines leave of an entry."""
-    real = x.dtype.type
-    rest = real(0)
-    for j in range(whole, x.size):
-        rest += real(A[i, j]) * x[j]
-        if B.ndim == 2:
-            rest -= real(B[i, j]) * _kink(x, y, j)
+            t0, t1 = t0 - load(B, (i0, j), x) * v, t1 - load(B, (i1, j), x) * v
+            t2, t3 = t2 - load(B, (i2, j), x) * v, t3 - load(B, (i3, j), x) * v
+    s0, s1, s2, s3 = total(t0), total(t1), total(t2), total(t3)
+    if y is None:  # the 16-bit copy, which comes with a y, is padded to whole lines
+        for j in range(whole, whole + x.size % line):
+            s0, s1, s2, s3 = s0 + A[i0, j] * x[j], s1 + A[i1, j] * x[j], s2 + A[i2, j] * x[j], s3 + A[i3, j] * x[j]
+            if B.ndim == 2:
+                size = abs(x[j])
+                s0, s1, s2, s3 = s0 - B[i0, j] * size, s1 - B[i1, j] * size, s2 - B[i2, j] * size, s3 - B[i3, j] * size
     if B.ndim == 1:
-        rest -= B[i] * _kink(x, y, i)
-    return rest
+        s0, s1 = s0 - B[i0] * _kink(x, y, i0), s1 - B[i1] * _kink(x, y, i1)
+        s2, s3 = s2 - B[i2] * _kink(x, y, i2), s3 - B[i3] * _kink(x, y, i3)
+    return s0, s1, s2, s3
 
 
 @inner
@@ -87,15 +82,17 @@ def lane_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: i
             s0, s1, s2, s3 = s0 * w[i0], s1 * w[i1], s2 * w[i2], s3 * w[i3]
         coming = _four_rows(rows, k + 1, quarter, stop - 1)
         for j in range(0, whole, line):
-            pair = spread(s0, x) * load(A[i0], j, x) + spread(s1, x) * load(A[i1], j, x)
-            store(g, j, load(g, j, x) + pair + spread(s2, x) * load(A[i2], j, x) + spread(s3, x) * load(A[i3], j, x))
+            pair = spread(s0, x) * load(A, (i0, j), x) + spread(s1, x) * load(A, (i1, j), x)
+            store(g, j, load(g, j, x) + pair + spread(s2, x) * load(A, (i2, j), x) + spread(s3, x) * load(A, (i3, j), x))
             if j % (_LINES_PER_FETCH * line) == 0:  # these rows are in the cache, so memory would stand idle
+                ahead = j // _LINES_PER_FETCH * x.itemsize // A.itemsize
                 for i in coming:
-                    prefetch(A[i], j // _LINES_PER_FETCH * x.itemsize // A.itemsize)
+                    prefetch(A, (i, ahead))
                     if B.ndim == 2:
-                        prefetch(B[i], j // _LINES_PER_FETCH * x.itemsize // A.itemsize)
-        for j in range(whole, x.size):
-            g[j] += s0 * real(A[i0, j]) + s1 * real(A[i1, j]) + s2 * real(A[i2, j]) + s3 * real(A[i3, j])
+                        prefetch(B, (i, ahead))
+        if y is None:
+            for j in range(whole, whole + x.size % line):
+                g[j] += s0 * A[i0, j] + s1 * A[i1, j] + s2 * A[i2, j] + s3 * A[i3, j]
     return squares
 
 
@@ -107,15 +104,28 @@ def lane_span(start: int, stop: int, lane: int, lanes: int) -> tuple[int, int]:
 
 
 @inner
-def add_lanes(g: Any, squares: Any, n: int) -> tuple[float, float]:
+def dot_rows(U: Any, i: int, V: Any, k: int) -> float:
+    """For rows that are padded to whole lines, as in `add_row`."""
+    sums = spread(0, U)
+    for j in range(0, U.shape[1], LINE // U.itemsize):
+        sums = sums + load(U, (i, j), U) * load(V, (k, j), U)
+    return total(sums)
+
+
+@inner
+def add_row(U: Any, i: int, weight: float, V: Any, k: int) -> None:
+    for j in range(0, U.shape[1], LINE // U.itemsize):
+        store(U, (i, j), load(U, (i, j), U) + spread(weight, U) * load(V, (k, j), U))
+
+
+@inner
+def add_lanes(g: Any, squares: Any) -> tuple[float, float]:
     """Add the lanes' gradients into the first; return ‖s‖² and the Polyak ratio ‖s‖²/‖g‖², 0 when g = 0."""
-    ss, gg = squares[0], g.dtype.type(0)
+    ss = squares[0]
     for lane in range(1, len(g)):
         ss += squares[lane]
-        for j in range(n):
-            g[0, j] += g[lane, j]
-    for j in range(n):
-        gg += g[0, j] * g[0, j]
+        add_row(g, 0, 1.0, g, lane)
+    gg = dot_rows(g, 0, g, 0)
     return ss, ss / gg if gg > np.finfo(g.dtype).tiny else 0.0
 
 
@@ -133,7 +143,7 @@ def steps(
         start, stop = lane_span(spans[step, 0], spans[step, 1], lane, lanes)
         squares[lane] = lane_gradient(A, B, b, None, rows, start, stop, x, None, g[lane])
         if is_last(board, lanes):
-            ss, ratio = add_lanes(g, squares, x.size)
+            ss, ratio = add_lanes(g, squares)
             alpha = x.dtype.type(factors[step] * ratio if polyak else factors[step])
             for j in range(x.size):
                 x[j] -= alpha * g[0, j]

@@ -25,7 +25,7 @@ import llvmlite.binding
 import llvmlite.ir
 import numba
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from .team import DONE, NEXT, OPEN
 
@@ -44,8 +44,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only other compiled functions call."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    """Compile a function that only other compiled functions call.
+
+    Unlike `njit`, this does not compile it again for each constant argument.
+    """
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 if sys.platform == "win32":

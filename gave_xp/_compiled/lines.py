@@ -1,6 +1,6 @@
 """Vectors of one cache line, and prefetches: LLVM vectorises neither very short loops nor loops that prefetch.
 
-It maps a vector onto whatever registers the processor has. Arrays are contiguous rows, and no index is checked.
+It maps a vector onto whatever registers the processor has. Arrays are in C order, and no index is checked.
 """
 
 import operator
@@ -29,40 +29,46 @@ class _LineModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
 
 
-def _address(context: Any, builder: Any, kind: Any, row: Any, j: Any, count: int) -> Any:
-    entry = builder.gep(context.make_array(kind)(context, builder, row).data, [j])
+def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
+    """Of `count` entries from ``array[index]`` on, where those are the first two arguments."""
+    kind, index = signature.args[0], [args[1]] if signature.args[0].ndim == 1 else cgutils.unpack_tuple(builder, args[1])
+    entry = cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, args[0]), index)
     return builder.bitcast(entry, ir.VectorType(context.get_data_type(kind.dtype), count).as_pointer())
 
 
+def _index(array: Any) -> Any:
+    return numba.int64 if array.ndim == 1 else numba.types.UniTuple(numba.int64, array.ndim)
+
+
 @intrinsic
-def load(typing_context: Any, row: Any, j: Any, like: Any) -> Any:
-    """The entries from ``row[j]`` on. Integers take the floating type of the array `like`."""
+def load(typing_context: Any, array: Any, index: Any, like: Any) -> Any:
+    """The entries from ``array[index]`` on. Integers take the floating type of the array `like`."""
     line = _Line(like.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = builder.load(_address(context, builder, row, args[0], args[1], line.count), align=1)
-        return values if row.dtype == like.dtype else builder.sitofp(values, context.get_value_type(line))
+        values = builder.load(_address(context, builder, signature, args, line.count), align=1)
+        return values if array.dtype == like.dtype else builder.sitofp(values, context.get_value_type(line))
 
-    return line(row, numba.int64, like), generate
-
-
-@intrinsic
-def store(typing_context: Any, row: Any, j: Any, line: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, row, args[0], args[1], line.count), align=1)
-
-    return numba.void(row, numba.int64, line), generate
+    return line(array, _index(array), like), generate
 
 
 @intrinsic
-def prefetch(typing_context: Any, row: Any, j: Any) -> Any:
-    """Start to fetch the line of ``row[j]``, which may be out of bounds."""
+def store(typing_context: Any, array: Any, index: Any, line: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, line.count), align=1)
+
+    return numba.void(array, _index(array), line), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to fetch the line of ``array[index]``, which may be out of bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, row, args[0], args[1], 1), cgutils.voidptr_t)
+        address = builder.bitcast(_address(context, builder, signature, args, 1), cgutils.voidptr_t)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))  # read, keep, data
 
-    return numba.void(row, numba.int64), generate
+    return numba.void(array, _index(array)), generate
 
 
 @intrinsic

@@ -33,7 +33,7 @@ def _eliminate(W: Any, rhs: Any, n: int, floor: float) -> bool:
             rhs[i] -= factor * rhs[k]
             j = first
             while j < n:
-                store(W[i], j, load(W[i], j, W) - spread(factor, W) * load(W[k], j, W))
+                store(W, (i, j), load(W, (i, j), W) - spread(factor, W) * load(W, (k, j), W))
                 j += line
     for done in range(n):
         k = n - one - done

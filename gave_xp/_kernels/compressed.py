@@ -12,9 +12,8 @@ from .._compiled import team
 from .._compiled.team import frozen
 from .step import Partition
 
-_MEMORY = 6
 _PANEL_ENTRIES = 2**17
-_SWEEPS_PER_CALL = 8
+_FIRST_SWEEPS = 8  # enough to judge the rate; later stretches grow
 _NOISE = 0.5  # rounding to integers adds a variance of 1/12 to A and to B; sweeps level off at a few times that
 
 
@@ -24,7 +23,7 @@ class Compressed:
         from .._compiled import compressed
 
         m, n = rows.size, A.shape[1]
-        self.bounds, self.threads = partition.bounds, team.thread_limit()
+        self.bounds, self.threads, self.swept = partition.bounds, team.thread_limit(), 0
         # The copy holds its rows in the order of a sweep, unless a diagonal B ties each row to its number.
         self.order: np.ndarray = partition.rows if B.ndim == 2 else np.arange(m)
         self.visits: np.ndarray = np.arange(m) if B.ndim == 2 else partition.rows
@@ -56,32 +55,20 @@ class Compressed:
         scale = float(np.sqrt(np.einsum("i,i", rhs, rhs)))
         if not scale > 0:
             return
-        vectors = team.lane_buffers(6 + 2 * _MEMORY, width, real)
-        base, d, y, last, moves, ends = *vectors[:3], vectors[3:6], vectors[6 : 6 + _MEMORY], vectors[6 + _MEMORY :]
-        base[:n] = x / scale
-        lanes = team.lanes_for(int(self.bounds[1]) * n)
+        V, lanes = team.lane_buffers(compressed.VECTORS, width, real), team.lanes_for(int(self.bounds[1]) * n)
+        V[compressed.BASE, :n] = x / scale
         copy = self.A, self.B, (rhs / scale).astype(real), self.weights, self.visits, self.bounds
-        lane_work = team.lane_buffers(lanes, width, real), np.zeros(lanes)
-        held = np.zeros(2, np.int64)
-        anderson = (
-            held,
-            last,
-            moves,
-            ends,
-            np.zeros((_MEMORY, _MEMORY)),
-            np.zeros((_MEMORY, _MEMORY + 1)),
-        )
+        work = V, team.lane_buffers(lanes, width, real), np.zeros(lanes)
+        held, gram = np.zeros(2, np.int64), team.lane_buffers(2 * compressed.MEMORY, compressed.MEMORY + 1, float)
         noise = _NOISE * float(np.einsum("i,i", self.weights, self.weights))
-        latest, at_once = np.inf, max(1, min(_SWEEPS_PER_CALL, 4 * team.ENTRIES_PER_CALL // self.A.size))
+        latest, most = np.inf, max(1, 4 * team.ENTRIES_PER_CALL // self.A.size)
         while left >= 1:
-            seen = np.zeros(1 + int(min(at_once, left)))
+            seen = np.zeros(1 + int(min(max(_FIRST_SWEEPS, 2 * self.swept), most, left)))
             seen[0] = latest
-            team.share(
-                compressed.sweeps, lanes, self.threads, *copy, gain**2, noise, base, d, y, *lane_work, seen, *anderson
-            )
+            team.share(compressed.sweeps, lanes, self.threads, *copy, gain**2, noise, *work, seen, held, gram)
             sweeps = max(1, int(np.count_nonzero(seen[1:])))
-            latest, left = seen[sweeps], left - sweeps
-            yield x + scale * d[:n].astype(float), sweeps, float(np.sqrt(latest))
+            latest, left, self.swept = seen[sweeps], left - sweeps, self.swept + sweeps
+            yield x + scale * V[compressed.D, :n].astype(float), sweeps, float(np.sqrt(latest))
             if held[1] or (latest < 1e-4 and latest > seen[0] / 2):
                 return
 
