@@ -11,6 +11,7 @@ _PROGRESS = 0.97  # an error must fall under this share of the last such error t
 _DIVERGED = 1e12
 _WANDERED = 1e3
 _FIRST_FORECAST = 4
+_OVERRUN = 3  # work already done is no reason to leave a stage whose forecast is good
 
 
 class Watch:
@@ -34,7 +35,7 @@ class Watch:
             np.where(progress, self.effort, self.marked_at),
         )
         over = (self.marked_at <= self.effort - self.patience) | ~(error < _DIVERGED * self.scale)
-        if self.effort >= self.limit:
+        if self.effort >= self.limit * (_OVERRUN if self.forecast else 1):
             over[:] = True
         return over | self._hopeless() if self.forecast else over
 

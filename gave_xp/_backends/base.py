@@ -158,6 +158,12 @@ class Backend:
         """MᵀM for each matrix of a stack."""
         return matrices.mT @ matrices
 
+    def factor_gram(self, matrices: Array) -> Callable[[Array], Array]:
+        """`factor` for MᵀM. Zero columns are common and harmless, so they get a 1 on the diagonal."""
+        gram = self.gram(matrices)
+        unused = self.cast(self.xp.linalg.diagonal(gram) == 0)
+        return self.factor(gram + self.eye(gram.shape[-1]) * unused[:, None, :])
+
     # Sparse matrices on a device
 
     def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:

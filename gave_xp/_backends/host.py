@@ -5,6 +5,7 @@ solve's time. Only SciPy's has a reusable LU, so every product and factorisation
 through SciPy's. Small problems never import it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,10 +27,26 @@ def _column_major(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _routine(name: str, like: np.ndarray) -> Any:
+    return _named(("s" if like.itemsize == 4 else "d") + name)
+
+
+@functools.cache
+def _named(name: str) -> Any:
     from scipy.linalg import blas, lapack
 
-    name = ("s" if like.dtype == np.float32 else "d") + name
     return getattr(blas, name, None) or getattr(lapack, name)
+
+
+def _upper_gram(matrix: np.ndarray) -> np.ndarray:
+    matrix, flipped = _column_major(matrix)
+    return _routine("syrk", matrix)(1.0, matrix, trans=not flipped)
+
+
+def _solve_cholesky(root: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    if vectors.shape[1] > 1:
+        return _routine("potrs", root)(root, vectors[0].T)[0].T[None]
+    trsv = _routine("trsv", root)  # several times quicker on one vector
+    return trsv(root, trsv(root, vectors[0, 0], trans=1))[None, None]
 
 
 class NumPyBackend(Backend):
@@ -91,8 +108,14 @@ class NumPyBackend(Backend):
     def gram(self, matrices: Array) -> Array:
         if not _is_large(matrices):
             return super().gram(matrices)
-        matrix, flipped = _column_major(matrices[0])
-        upper = _routine("syrk", matrix)(1.0, matrix, trans=not flipped)
+        upper = _upper_gram(matrices[0])
         whole = upper + upper.T
         np.fill_diagonal(whole, upper.diagonal())
         return whole[None]
+
+    def factor_gram(self, matrices: Array) -> Callable[[Array], Array]:
+        if _is_large(matrices):
+            root, failed = _routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
+            if not failed:
+                return functools.partial(_solve_cholesky, root)
+        return super().factor_gram(matrices)

@@ -13,7 +13,8 @@ from .._compiled.team import frozen
 from .step import Partition
 
 _PANEL_ENTRIES = 2**17
-_FIRST_SWEEPS = 8  # enough to judge the rate; later stretches grow
+_SHORT_STRETCH, _LONG_STRETCH = 8, 24  # sweeps; the driver need not watch closely while they are brisk
+_BRISK = 0.5  # the share of the squared residual that such a sweep leaves
 _NOISE = 0.5  # rounding to integers adds a variance of 1/12 to A and to B; sweeps level off at a few times that
 
 
@@ -23,7 +24,7 @@ class Compressed:
         from .._compiled import compressed
 
         m, n = rows.size, A.shape[1]
-        self.bounds, self.threads, self.swept = partition.bounds, team.thread_limit(), 0
+        self.bounds, self.threads, self.stretch = partition.bounds, team.thread_limit(), _SHORT_STRETCH
         # The copy holds its rows in the order of a sweep, unless a diagonal B ties each row to its number.
         self.order: np.ndarray = partition.rows if B.ndim == 2 else np.arange(m)
         self.visits: np.ndarray = np.arange(m) if B.ndim == 2 else partition.rows
@@ -63,11 +64,13 @@ class Compressed:
         noise = _NOISE * float(np.einsum("i,i", self.weights, self.weights))
         latest, most = np.inf, max(1, 4 * team.ENTRIES_PER_CALL // self.A.size)
         while left >= 1:
-            seen = np.zeros(1 + int(min(max(_FIRST_SWEEPS, 2 * self.swept), most, left)))
+            seen = np.zeros(1 + int(min(self.stretch, most, left)))
             seen[0] = latest
             team.share(compressed.sweeps, lanes, self.threads, *copy, gain**2, noise, *work, seen, held, gram)
             sweeps = max(1, int(np.count_nonzero(seen[1:])))
-            latest, left, self.swept = seen[sweeps], left - sweeps, self.swept + sweeps
+            latest, left = seen[sweeps], left - sweeps
+            if sweeps > 3:
+                self.stretch = _LONG_STRETCH if latest < _BRISK**3 * seen[sweeps - 3] else _SHORT_STRETCH
             yield x + scale * V[compressed.D, :n].astype(float), sweeps, float(np.sqrt(latest))
             if held[1] or (latest < 1e-4 and latest > seen[0] / 2):
                 return

@@ -68,12 +68,10 @@ def _through_gram(M: Operator, solve_gram: Solve, tall: bool) -> Solve:
 
 def _dense(M: Dense, once: bool) -> Solve:
     backend, xp, (m, n) = M.backend, M.backend.xp, M.shape
-    square = M.data
     if m != n:
-        square = backend.gram(M.data if m > n else M.transpose)
-        unused = backend.cast(xp.linalg.diagonal(square) == 0)  # zero rows and columns are common, and harmless
-        square = square + backend.eye(min(m, n)) * unused[:, None, :]
-    factored = functools.partial(backend.solve, square) if once else backend.factor(square)
+        factored = backend.factor_gram(M.data if m > n else M.transpose)
+    else:
+        factored = functools.partial(backend.solve, M.data) if once else backend.factor(M.data)
 
     def solve(r: Array) -> Array:
         return (

@@ -56,16 +56,15 @@ def _quick(problem: Gave) -> Iterator[Stage]:
     can_factor = isinstance(problem.A, Dense) and fits(
         problem.backend, dense_bytes(problem.backend, problem.shape, problem.A.groups)
     )
-    # Sweeps go on while they promise to beat a factorisation and the twenty or so passes that follow it.
-    sweep = _costs.sweep_seconds(problem, _costs.block_size(problem))
-    sweeps = _costs.factor_seconds(problem) / sweep + 10 if can_factor else 300
-    if _compressed.applies(problem):
-        gain = 3 * problem.shape[0] / _compressed.rows_swept(problem)
-        yield Stage(_compressed.CompressedSweeps(), limit=gain * sweeps, patience=20, forecast=True, finds_nan=True)
+    # Sweeps go on while they promise to beat a factorisation.
+    share = _compressed.rows_swept(problem) / problem.shape[0] if _compressed.applies(problem) else None
+    sweeps = _costs.sweeps_per_factorisation(problem, share) if can_factor else 300
+    if share:
+        yield Stage(_compressed.CompressedSweeps(), limit=sweeps, patience=20, forecast=True, finds_nan=True)
     elif sweeps >= _LEAST_SWEEPS and entries > _TINY:
         yield Accelerated().stage(problem)._replace(limit=sweeps, patience=20, forecast=True)
     if can_factor:
-        yield Stage(SinglePicard(), limit=40 * min(shared, 10), patience=4, forecast=True)
+        yield Stage(SinglePicard(), limit=25 * min(shared, 10), patience=4, forecast=True)
 
 
 def _thorough(problem: Gave) -> Iterator[Stage]:

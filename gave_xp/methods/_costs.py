@@ -14,6 +14,7 @@ SYNCS_PER_CHECK = 3
 LAUNCH_SHARE = 0.2  # of a step's time, at most
 SYNC_SHARE = 0.05  # of a stretch's time, at most
 _BLOCK_ENTRIES = 2**19  # on a CPU, enough that threads seldom wait for each other
+_STAGE_SECONDS = 1.5e-3  # the bookkeeping of one more stage
 _FEWEST_BLOCKS = 4  # with fewer, the sweeps needed grow faster than their cost falls
 
 
@@ -72,3 +73,15 @@ def factor_seconds(problem: Problem) -> float:
     short, long = sorted(problem.shape)
     flops = 2 / 3 * short**3 + (long * short**2 if long > short else 0)
     return problem.batch[0] * flops / _flops(problem)
+
+
+def sweeps_per_factorisation(problem: Problem, compressed_share: float | None = None) -> float:
+    """How many sweeps cost as much as a factorisation and the passes after it.
+
+    `compressed_share` is the share of the rows in a 16-bit copy, if the sweeps are on one.
+    """
+    if compressed_share is None:
+        return factor_seconds(problem) / sweep_seconds(problem, block_size(problem)) + 10
+    read = _read_seconds(problem)
+    # Such a sweep takes half a read. Its rate tends to fall, so a forecast counts for 0.6 of the truth.
+    return 0.6 * (factor_seconds(problem) + 15 * read + _STAGE_SECONDS) / (read / 2 * compressed_share)
