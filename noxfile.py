@@ -97,7 +97,8 @@ def bench(session: nox.Session) -> None:
     """The benchmarks. Their options follow `--`, as in `nox -s bench -- --quick --backend torch`."""
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--backend", default="numpy")
-    install(session, ["bench"], *requirements(parser.parse_known_args(session.posargs)[0].backend))
+    backend = parser.parse_known_args(session.posargs)[0].backend
+    install(session, ["bench"], *requirements(backend), *[TORCH] * ("sharded" in session.posargs))
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 

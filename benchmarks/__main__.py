@@ -7,7 +7,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import applications, bandwidth, machine, speed
+from . import applications, bandwidth, beyond_memory, machine, resources, robustness, speed
 from .harness import OURS, Bench, Skip
 from .tables import Table
 
@@ -24,6 +24,13 @@ SECTIONS = {
         applications.obstacle,
         applications.contact,
         applications.nnls,
+        resources.large_obstacle,
+        resources.scaling,
+        resources.startup,
+        robustness.families,
+        robustness.real,
+        beyond_memory.streaming,
+        beyond_memory.sharded,
     )
 }
 
@@ -51,7 +58,7 @@ def parse(argv):
         parser.error(f"--device {options.device} needs --backend torch or cupy")
     try:
         return options, Bench(options.quick, options.backend, options.device, options.data, options.seed)
-    except ImportError as error:
+    except (ImportError, RuntimeError, ValueError) as error:
         parser.error(f"--backend {options.backend}: {error}")
 
 

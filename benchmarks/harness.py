@@ -4,8 +4,10 @@ import dataclasses
 import functools
 import importlib
 import math
+import multiprocessing
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,6 +52,11 @@ def optional(name):
         raise Skip(f"needs `pip install {name.partition('.')[0]}`") from error
 
 
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def to_host(array):
     if hasattr(array, "cpu"):
         return array.cpu().numpy()
@@ -69,9 +76,17 @@ class Bench:
 
     def __post_init__(self):
         self.device = self.device or ("cuda" if self.backend == "cupy" else "cpu")
-        self.library = importlib.import_module(self.backend)
+        gx.solve([[1]], 0, [1], backend=self.backend, device=self.device)  # names whatever is missing
         if self.backend == "cupy":
             self.library.cuda.Device(int(self.device.partition(":")[2] or 0)).use()
+
+    @functools.cached_property
+    def library(self):
+        return importlib.import_module(self.backend)
+
+    def fresh(self):
+        """The same options with no outcomes, to send to another process."""
+        return dataclasses.replace(self, outcomes=[])
 
     def size(self, full, quick):
         return quick if self.quick else full

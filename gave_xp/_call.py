@@ -159,7 +159,7 @@ class _Report:
             status=status if self.layout.shape else Status(status),
             message=self._message(),
             nit=self._numbers(ledger.nit),
-            method=" -> ".join(ledger.route) or method.name,
+            method=_told(ledger.route) or method.name,
             history=tuple(self.history),
             **fields,
         )
@@ -185,6 +185,12 @@ class _Report:
         }[worst].format(f"{error:.2g}")
         count = f"{np.count_nonzero(status)} of {status.size} problems were not solved. " if self.layout.shape else ""
         return f"{count}{text} {advice}".strip()
+
+
+def _told(route: list[str]) -> str:
+    """The methods in the order of their first runs, and the last to run. Restarts are left to the history."""
+    names = list(dict.fromkeys(route))
+    return " -> ".join(names if names[-1:] == route[-1:] else [*names, route[-1]])
 
 
 @contextlib.contextmanager

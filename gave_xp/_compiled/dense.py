@@ -131,16 +131,16 @@ def add_lanes(g: Any, squares: Any) -> tuple[float, float]:
 
 @kernel
 def steps(
-    board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, spans: Any, factors: Any, polyak: bool,
+    board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, bounds: Any, blocks: Any, factors: Any, polyak: bool,
     x: Any, g: Any, squares: Any,
 ) -> None:  # fmt: skip
-    """Step on ``rows[start:stop]`` for each span, in place. ``squares[lanes]`` collects the blocks' ‖s‖²."""
+    """Step on each of the `blocks` of a partition, in place. ``squares[lanes]`` collects the blocks' ‖s‖²."""
     while True:
         ticket = claim(board)
         if ticket < 0:
             return
         step, lane = ticket // lanes, ticket % lanes
-        start, stop = lane_span(spans[step, 0], spans[step, 1], lane, lanes)
+        start, stop = lane_span(bounds[blocks[step]], bounds[blocks[step] + 1], lane, lanes)
         squares[lane] = lane_gradient(A, B, b, None, rows, start, stop, x, None, g[lane])
         if is_last(board, lanes):
             ss, ratio = add_lanes(g, squares)
@@ -148,7 +148,7 @@ def steps(
             for j in range(x.size):
                 x[j] -= alpha * g[0, j]
             squares[lanes] += ss
-            proceed(board, lanes, step + 1 < len(spans))
+            proceed(board, lanes, step + 1 < blocks.size)
 
 
 @kernel

@@ -43,12 +43,12 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, nogil=True, **_OPTIONS)
 
 
-def inner(function: Callable[..., Any]) -> Any:
+def inner(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only other compiled functions call.
 
     Unlike `njit`, this does not compile it again for each constant argument.
     """
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_OPTIONS | options)(function)
 
 
 if sys.platform == "win32":

@@ -1,5 +1,6 @@
 """Block steps on CSR rows, at the cost of the block's non-zeros. A matrix is (values, indices, row pointers)."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,16 @@ def _fetch_row(M: Any, i: int) -> None:
         prefetch(M[1], at)
 
 
-@inner
+@functools.partial(inner, fastmath={"contract"})  # vectorised gathers are slower than plain loads on short rows
 def _row_residual(A: Any, B: Any, b: Any, i: int, x: Any) -> tuple[float, float]:
     """Entry i of the residual, and the squared length of A's row."""
-    s, energy = -b[i], x.dtype.type(0)
+    s, kinked, energy = -b[i], x.dtype.type(0), x.dtype.type(0)
     for at in range(A[2][i], A[2][i + 1]):
         s += A[0][at] * x[A[1][at]]
         energy += A[0][at] * A[0][at]
     for at in range(B[2][i], B[2][i + 1]):
-        s -= B[0][at] * abs(x[B[1][at]])
-    return s, energy
+        kinked += B[0][at] * abs(x[B[1][at]])
+    return s - kinked, energy
 
 
 @inner
@@ -36,11 +37,13 @@ def _add_row(A: Any, i: int, weight: float, out: Any) -> None:
 
 
 @kernel
-def steps(A: Any, B: Any, b: Any, rows: Any, spans: Any, factors: Any, polyak: bool, x: Any, g: Any, moved: Any) -> Any:
-    """Step on ``rows[start:stop]`` for each span, in place, and return the sum of ‖s‖². `g` is left zero."""
+def steps(
+    A: Any, B: Any, b: Any, rows: Any, bounds: Any, blocks: Any, factors: Any, polyak: bool, x: Any, g: Any, moved: Any
+) -> Any:
+    """Step on each of the `blocks` of a partition, in place, and return the sum of ‖s‖². `g` is left zero."""
     real, total, tiny = x.dtype.type, 0.0, np.finfo(x.dtype).tiny
-    for step in range(len(spans)):
-        start, stop, factor = spans[step, 0], spans[step, 1], factors[step]
+    for step in range(blocks.size):
+        start, stop, factor = bounds[blocks[step]], bounds[blocks[step] + 1], factors[step]
         if stop == start + 1:
             soon, later = (rows[min(start + _AHEAD, rows.size - 1)], rows[min(start + 2 * _AHEAD, rows.size - 1)])
             _fetch_row(A, soon)

@@ -74,17 +74,16 @@ class _FusedStepper(Stepper):
         backend, rule = self.problem.backend, self.rule
         x, b = np.array(backend.get(x), order="C"), backend.get(self.problem.b)
         squares = np.zeros((*x.shape[:2], 1))
-        height = int(np.diff(partition.bounds).max())
+        height = partition.height
         at_once = max(1, team.ENTRIES_PER_CALL * self.problem.shape[0] // (height * self.problem.A.entries))
         for group, member in np.ndindex(x.shape[:2]):
-            blocks = order[group % len(order)]
-            spans = np.stack([partition.bounds[blocks], partition.bounds[blocks + 1]], axis=1)
+            blocks, rhs = frozen(order[group % len(order)]), frozen(b[group, member])
             factors = np.full(blocks.size, rule.factor)
             if not rule.polyak and (norms := partition.norms_squared) is not None:
                 factors /= norms[group % len(norms), blocks] + backend.tiny
-            for at in range(0, blocks.size, at_once):
-                plan = frozen(b[group, member]), partition.rows, spans[at : at + at_once], factors[at : at + at_once]
-                squares[group, member] += self._steps(group, height, (*plan, rule.polyak), x[group, member])
+            for part in (slice(at, at + at_once) for at in range(0, blocks.size, at_once)):
+                plan = rhs, partition.rows, partition.bounds, blocks[part], factors[part], rule.polyak
+                squares[group, member] += self._steps(group, height, plan, x[group, member])
         return backend.put(x), backend.put(np.sqrt(squares))
 
     def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """The paper's block step, written once against the array API. Nothing here reads a value back from the device."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -41,6 +42,11 @@ class Partition:
 
     def __len__(self) -> int:
         return self.bounds.size - 1
+
+    @functools.cached_property
+    def height(self) -> int:
+        """Rows in the largest block."""
+        return int(np.diff(self.bounds).max())
 
     @classmethod
     def cut(cls, rows: np.ndarray, size: int) -> "Partition":

@@ -16,7 +16,7 @@ from . import _costs
 from ._base import Method, Run, Stage, Step, check_choice, check_count
 from ._rim import SWEEPS_NEED, check_sweep_options
 
-_RUN = 16  # single sparse rows are shuffled in runs, which keeps most reads sequential
+_RUN, _FEWEST_RUNS = 128, 1000  # single sparse rows are shuffled in runs, which keeps most reads sequential
 _CACHED_BYTES = 2**25
 _STREAMS = 4  # beyond the cache, memory delivers its full rate only to long runs
 
@@ -68,7 +68,9 @@ class Accelerated(Method):
         single = self.fused and self.direction == "A" and fused.is_large_sparse(problem)
         size = min(self.block_size or (1 if single else _costs.block_size(problem)), m)
         if size == 1:
-            rows = (rng.permutation(math.ceil(m / _RUN))[:, None] * _RUN + rng.permutation(_RUN)).ravel()
+            run = min(math.ceil(m / _FEWEST_RUNS), _RUN)
+            # Even rows go before odd ones, since on a mesh a row's neighbour has little to add right after it.
+            rows = (rng.permutation(math.ceil(m / run))[:, None] * run + np.r_[:run:2, 1:run:2]).ravel()
             partition = Partition.cut(rows[rows < m], 1)
         else:
             partition = Partition.shuffled(m, math.ceil(m / size), _pieces(problem, size), rng)

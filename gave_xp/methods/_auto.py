@@ -100,7 +100,7 @@ def _complementarity(problem: Box) -> Iterator[Stage]:
     yield Stage(Newton(), limit=30 + math.sqrt(n), patience=6 if n < 1000 else 15)
     yield Stage(SmoothingNewton(), start="given")
     if n * n <= 4 * _SMALL:
-        yield Stage(Lemke(), limit=20 if n <= 100 else 3)
+        yield Stage(Lemke(), limit=30 if n <= 250 else 3)
         for seed in range(30 if n <= 100 else 3):
             yield Stage(Newton(), limit=30, patience=6, start=seed)
             if seed % 3 == 0:

@@ -1,0 +1,72 @@
+"""The default method on the families that defeat plain sweeps."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from checks import easy, host, quietly, residual
+
+import gave_xp as gx
+from gave_xp import gallery
+from gave_xp._backends import Backend
+from gave_xp._operators import Sparse
+
+FAMILIES = {
+    "mangasarian": (gallery.mangasarian, 100),
+    **{f"paper {m}": (gallery.paper, m, 100, 1e6) for m in (50, 100, 200)},
+    **{f"badly scaled {m}": (gallery.badly_scaled, m, 100) for m in (50, 100, 200)},
+    **{f"gaussian {m}": (gallery.gaussian, m, 100) for m in (50, 135, 160, 200, 500)},
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_families(xp, family):
+    build, *sizes = FAMILIES[family]
+    for seed in range(4 if xp.name == "numpy" else 1):
+        A, B, b = map(xp, build(*sizes, rng=seed)[:3])
+        assert residual(A, B, b, gx.solve(A, B, b, rng=seed).x) <= xp.rtol
+
+
+@pytest.mark.parametrize("problem", [(gallery.badly_scaled, 900, 450), (gallery.paper, 450, 450, 1e6)])
+def test_large_problems_leave_sweeps_that_are_too_slow(problem):
+    A, B, b, _ = problem[0](*problem[1:], rng=0)
+    result = gx.solve(A, B, b, rng=0)
+    assert result.method.startswith("accelerated -> ")
+    assert residual(A, B, b, result.x) <= 1e-8
+
+
+def test_it_gives_up_on_square_gaussian_problems():
+    result = quietly(gx.solve, *gallery.gaussian(100, 100, rng=0)[:3], rng=0)
+    assert result.status is gx.Status.STALLED
+    assert "Every method that suits it was tried" in result.message
+    assert result.nit < 2000
+
+
+@pytest.mark.parametrize("method", ["auto", "newton"])
+@pytest.mark.parametrize("noise", [1e-3, 0.3])
+def test_noisy_tall_data_ends_at_a_least_squares_point(xp, method, noise):
+    A, B, b, planted = easy(90, 15)
+    b = b + noise * np.random.default_rng(0).standard_normal(90)
+    result = quietly(gx.solve, xp(A), xp(B), xp(b), method=method, rng=0)
+    reference = scipy.optimize.least_squares(lambda x: A @ x - B @ abs(x) - b, planted)
+    assert (result.success, result.status) == (False, gx.Status.LEAST_SQUARES)
+    assert result.residual_norm <= np.linalg.norm(reference.fun) * (1 + 1e-4)
+    np.testing.assert_allclose(host(result.x), reference.x, atol=1e-2)
+
+
+def test_a_hard_sparse_problem_is_never_made_dense(monkeypatch):
+    monkeypatch.setattr(Sparse, "dense", None)
+    n, x = 5000, np.random.default_rng(0).standard_normal(5000)
+    A = scipy.sparse.diags_array([-1e4, 2e4 + 1.5, -1e4], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    result = gx.solve(A, 1, A @ x - abs(x), rng=0)
+    assert "newton" in result.method
+    np.testing.assert_allclose(result.x, x, atol=1e-3)
+
+
+def test_a_factorisation_that_cannot_fit_is_not_begun(monkeypatch):
+    A = np.random.default_rng(0).standard_normal((1050, 1050))
+    monkeypatch.setattr(Backend, "free_memory", lambda self: 2e7)
+    monkeypatch.setattr("gave_xp._linear.inverse._dense", None)
+    monkeypatch.setattr("gave_xp._linear.krylov._rounds", lambda n: range(1))  # only so that the test is quick
+    result = quietly(gx.solve, A, A.T.copy(), np.ones(1050), rng=0)
+    assert "A factorisation would not fit in memory" in result.message
