@@ -45,7 +45,8 @@ def install(session: nox.Session, groups: list[str], *packages: str) -> None:
 
 def run_tests(session: nox.Session, backend: str, *arguments: str) -> None:
     workers = "2" if backend in ("torch", "cupy") and cuda_version() else "auto"  # each holds a context on the GPU
-    session.run("pytest", f"--backend={backend}", "-n", workers, "--maxprocesses=8", *arguments, env=ONE_BLAS_THREAD)
+    parallel = "-n", workers, "--maxprocesses=8", "--dist=loadgroup"
+    session.run("pytest", f"--backend={backend}", *parallel, *arguments, env=ONE_BLAS_THREAD)
 
 
 @nox.session

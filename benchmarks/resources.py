@@ -91,6 +91,8 @@ def large_obstacle(bench):
     size = bench.size(1000, 20)
     outcome, peak = in_new_process(_solve_obstacle, bench.fresh(), size)
     bench.outcomes.append(outcome)
-    table = Table("A large obstacle problem", "One run in a new process.", ("Case", "Time", "The process's peak memory"))
+    table = Table(
+        "A large obstacle problem", "One run in a new process.", ("Case", "Time", "The process's peak memory")
+    )
     table.add(f"{size}×{size} grid", timing(outcome), megabytes(peak) if peak else "–")
     yield table

@@ -13,7 +13,21 @@ from . import checks, problems
 from .harness import OURS
 from .tables import Table, duration, goal
 
-METHODS = "auto newton smoothing-newton picard map sla accelerated rabk-ps rimus-ps rimgs-ps rabk rimus rimgs".split()
+METHODS = [
+    "auto",
+    "newton",
+    "smoothing-newton",
+    "picard",
+    "map",
+    "sla",
+    "accelerated",
+    "rabk-ps",
+    "rimus-ps",
+    "rimgs-ps",
+    "rabk",
+    "rimus",
+    "rimgs",
+]
 CELL_SECONDS = 4
 FAMILIES = {
     "paper 200×100, κ_A = 4": (gx.gallery.paper, 200, 100, 4),

@@ -185,4 +185,4 @@ def test_the_obstacle_problem_needs_few_factorisations(size):
 )  # fmt: skip
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
-        gx.solve_lcp(**{"M": np.eye(2), "q": [-1, 1]} | changes)
+        gx.solve_lcp(**{"M": np.eye(2) + 1, "q": [-1, -1]} | changes)

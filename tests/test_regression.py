@@ -30,7 +30,9 @@ def assert_fits_as_well(L, c, result, slack=1e-7):
     x, size = host(result.x).astype(float), np.linalg.norm(c)
     assert x.min() >= 0
     assert result.residual_norm == pytest.approx(np.linalg.norm(L @ x - c), abs=slack * size)
-    assert np.linalg.norm(L @ x - c) <= np.linalg.norm(L @ scipy.optimize.nnls(L, c, maxiter=9999)[0] - c) + slack * size
+    assert (
+        np.linalg.norm(L @ x - c) <= np.linalg.norm(L @ scipy.optimize.nnls(L, c, maxiter=9999)[0] - c) + slack * size
+    )
 
 
 @given(seed=seeds, m=st.integers(1, 40), n=st.integers(1, 40))

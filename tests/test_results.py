@@ -15,11 +15,23 @@ A, B, b, PLANTED = easy(40, 20)
 
 def test_the_exported_names():
     assert {module.__name__: sorted(module.__all__) for module in (gx, gx.methods, gx.distributed, gx.theory)} == {
-        "gave_xp": "ConvergenceWarning Result Status asymmetric_ridge distributed gallery io methods nnls solve "
-        "solve_lcp theory".split(),
-        "gave_xp.methods": "Accelerated Auto MAP Newton Picard RIM SLA SmoothingNewton".split(),
+        "gave_xp": [
+            "ConvergenceWarning",
+            "Result",
+            "Status",
+            "asymmetric_ridge",
+            "distributed",
+            "gallery",
+            "io",
+            "methods",
+            "nnls",
+            "solve",
+            "solve_lcp",
+            "theory",
+        ],
+        "gave_xp.methods": ["Accelerated", "Auto", "MAP", "Newton", "Picard", "RIM", "SLA", "SmoothingNewton"],
         "gave_xp.distributed": ["solve"],
-        "gave_xp.theory": "certify_unique convergence_factor error_bound zeta_range".split(),
+        "gave_xp.theory": ["certify_unique", "convergence_factor", "error_bound", "zeta_range"],
     }
 
 

@@ -74,7 +74,9 @@ class Sparse(Operator):
         data = matrix.data * backend.get(columns).ravel()[matrix.indices]
         places = np.flatnonzero(self._by_row(np.arange(n)) == matrix.indices)
         if places.size < n:
-            return Sparse(backend, self._with(backend.put(data), backend).matrix + Diagonal(backend, diagonal).to_scipy())
+            return Sparse(
+                backend, self._with(backend.put(data), backend).matrix + Diagonal(backend, diagonal).to_scipy()
+            )
         data[places] += backend.get(diagonal).ravel()
         return self._with(backend.put(data), backend)
 
