@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gave_xp as gx
+from gave_xp.methods._interior import InteriorPoint
 
 seeds = st.integers(0, 2**32)
 
@@ -186,3 +187,15 @@ def test_the_obstacle_problem_needs_few_factorisations(size):
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         gx.solve_lcp(**{"M": np.eye(2) + 1, "q": [-1, -1]} | changes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_degenerate_badly_scaled_programs(xp, seed):
+    rng = np.random.default_rng(seed)
+    E = rng.standard_normal((20, 40)) * (rng.random((20, 40)) < 0.15) * 10 ** rng.uniform(-1, 1, (20, 40))
+    E, G = np.vstack([E, E[:3]]), rng.standard_normal((40, 3))
+    M, lower = np.block([[G @ G.T, -E.T], [E, np.zeros((23, 23))]]), np.r_[np.zeros(50), np.full(13, -np.inf)]
+    upper = np.r_[0, np.full(9, 2.0), np.full(53, np.inf)]
+    t = rng.standard_normal(63) * (rng.random(63) < 0.8)
+    z = t.clip(lower, upper)
+    solved(xp, M, z - t - M @ z, lower=lower, upper=upper, method=InteriorPoint())

@@ -31,7 +31,8 @@ def test_files_are_streamed_to_every_backend(xp, tmp_path, method):
 
 @pytest.mark.parametrize(
     ("dtype", "order", "options"),
-    [("float64", "C", {}), ("float32", "C", {}), ("float64", "F", {}), ("float32", "C", {"dtype": "float64", "rtol": 1e-6}),
+    [("float64", "C", {}), ("float32", "C", {}), ("float64", "F", {}),
+     ("float32", "C", {"dtype": "float64", "rtol": 1e-6}),
      ("float64", "C", {"method": "rabk-ps"}), ("float64", "C", {"method": gx.methods.Accelerated(fused=False)})],
 )  # fmt: skip
 def test_extra_memory_is_under_a_tenth_of_the_files(tmp_path, dtype, order, options):

@@ -83,9 +83,8 @@ def lane_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: i
         coming = _four_rows(rows, k + 1, quarter, stop - 1)
         for j in range(0, whole, line):
             pair = spread(s0, x) * load(A, (i0, j), x) + spread(s1, x) * load(A, (i1, j), x)
-            store(
-                g, j, load(g, j, x) + pair + spread(s2, x) * load(A, (i2, j), x) + spread(s3, x) * load(A, (i3, j), x)
-            )
+            other = spread(s2, x) * load(A, (i2, j), x) + spread(s3, x) * load(A, (i3, j), x)
+            store(g, j, load(g, j, x) + pair + other)
             if j % (_LINES_PER_FETCH * line) == 0:  # these rows are in the cache, so memory would stand idle
                 ahead = j // _LINES_PER_FETCH * x.itemsize // A.itemsize
                 for i in coming:

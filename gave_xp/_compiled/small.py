@@ -10,12 +10,14 @@ from .team import LINE
 
 
 @inner
-def _eliminate(W: Any, rhs: Any, n: int, floor: float) -> bool:
+def _eliminate(W: Any, rhs: Any, order: int, floor: float) -> bool:
     """Gaussian elimination with partial pivoting; `rhs` becomes the solution. False if a pivot is under `floor`.
 
     The rows of W are padded to whole cache lines, so that no update has a scalar tail.
     """
-    line, one, n = np.uint64(LINE // W.itemsize), np.uint64(1), np.uint64(n)
+    k: Any  # unsigned, like every index here, which spares a test for negative ones
+    j: Any
+    line, one, n = np.uint64(LINE // W.itemsize), np.uint64(1), np.uint64(order)
     for k in range(n):
         first, best, largest = k // line * line, k, abs(W[k, k])
         for i in range(k + one, n):

@@ -95,8 +95,11 @@ class Box(Problem):
             gap = xp.clip(x - bound, -far, far)
             rounded = xp.sqrt(gap * gap + mu * mu)
             z, p = z + sign * mu * mu / (2 * (rounded + xp.abs(gap))), p + sign * gap / (2 * rounded)
-        ridge = max(_SMOOTHED_RIDGE, 10 * self.backend.eps)
-        return self.M.times(z) - self.b + (x - z), self.pencil(p, 1 - p + ridge)
+        return self.M.times(z) - self.b + (x - z), self.pencil(p, 1 - p + self.least_ridge)
+
+    @property
+    def least_ridge(self) -> float:
+        return max(_SMOOTHED_RIDGE, 10 * self.backend.eps)
 
     def from_feasible(self, z: Array) -> Array:
         """The t for a point of the box. At a bound, w decides whether the entry stays there or is set free."""

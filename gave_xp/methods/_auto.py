@@ -11,6 +11,7 @@ from . import _compressed, _costs, _lawson_hanson, _many
 from ._accelerated import Accelerated
 from ._base import Method, Stage
 from ._gradient import ProjectedGradient
+from ._interior import InteriorPoint
 from ._lemke import Lemke
 from ._map import MAP
 from ._newton import GaussNewton, Newton
@@ -98,6 +99,7 @@ def _complementarity(problem: Box) -> Iterator[Stage]:
     if n > 1000 and not isinstance(problem.M, Dense) and problem.is_convex:
         yield Stage(ProjectedGradient(), limit=math.sqrt(n))
     yield Stage(Newton(), limit=30 + math.sqrt(n), patience=6 if n < 1000 else 15)
+    yield Stage(InteriorPoint())
     yield Stage(SmoothingNewton(), start="given")
     if n * n <= 4 * _SMALL:
         yield Stage(Lemke(), limit=30 if n <= 250 else 3)
