@@ -18,8 +18,13 @@ def is_needed(problem: Nonnegative) -> np.ndarray:
     backend, (m, n) = problem.backend, problem.L.shape
     if m < n:
         return np.ones(problem.tolerance.size, bool)
-    values = backend.get(backend.xp.linalg.eigvalsh(problem.M.dense()))
-    ill = values[:, 0] < max(_ILL_CONDITIONED, 100 * backend.eps) * values[:, -1]
+    condition = np.ones(problem.M.groups)
+    for times in (problem.M.times, backend.factor(problem.M.dense())):  # the power method, on LᵀL and its inverse
+        v = backend.put(np.random.default_rng(0).standard_normal(n)) * backend.full((problem.M.groups, 1, n), 1)
+        for _ in range(3):
+            v = times(v / backend.norm(v))
+        condition *= backend.read(backend.norm(v))
+    ill = ~(condition * max(_ILL_CONDITIONED, 100 * backend.eps) < 1)
     return np.repeat(ill, problem.tolerance.size // ill.size)
 
 
