@@ -13,7 +13,7 @@ from . import checks, machine, problems
 from .harness import OURS, Answer, Skip
 from .tables import Table, goal, megabytes, timing
 
-SWEEPS = 20
+SWEEPS = 30
 
 
 @numba.njit(nogil=True, fastmath=True)
@@ -37,30 +37,30 @@ def sum_eight_streams(a, b):
     return total
 
 
-def plain_read(bench, A, B, threads):
-    parts = [np.array_split(M.ravel(), threads) for M in (A, B)]
-    with ThreadPoolExecutor(threads) as pool:
-        loops = sum_two_streams, sum_eight_streams
-        runs = [bench.best(lambda loop=loop: Answer(sum(pool.map(loop, *parts)), True)) for loop in loops]
-    expected = A.sum() + B.sum()
-    return bench.judge("plain read", *min(runs), lambda total: abs(total - expected) <= 1e-10 * A.size)
+def sweep_and_read(bench, A, B, b, threads):
+    """Sweeps and plain reads take turns, so that both meet the same load on the machine. Returns the best of each.
 
-
-def fused_sweep(bench, A, B, b):
-    """The shortest time between two convergence checks, which on a CPU are one sweep of a large problem apart.
-
-    With no tolerance, a check never adds a pass for the true residual.
+    On a CPU the checks of a solve are one sweep apart, and with no tolerance none adds a pass for the true residual.
     """
-    stamps = {}
+    parts, sweeps, resumed = [np.array_split(M.ravel(), threads) for M in (A, B)], [], [0.0]
+    reads = {sum_two_streams: [], sum_eight_streams: []}
 
-    def stamp(state):
-        stamps.setdefault(int(state.nit), time.perf_counter())
-        if len(stamps) == SWEEPS:
+    def between_sweeps(state):
+        sweeps.append(time.perf_counter() - resumed[0])
+        for loop, runs in reads.items():
+            runs.append(bench.once(lambda loop=loop: Answer(sum(pool.map(loop, *parts)), True)))
+        if len(sweeps) == SWEEPS:
             raise StopIteration
+        resumed[0] = time.perf_counter()
 
     bench.pause()
-    _, result = bench.once(bench.call(gx.solve, A, B, b, method="accelerated", rtol=0, callback=stamp))
-    return bench.judge(OURS, np.diff(list(stamps.values())).min(), result, checks.gave(A, B, b))
+    with ThreadPoolExecutor(threads) as pool:
+        _, result = bench.once(bench.call(gx.solve, A, B, b, method="accelerated", rtol=0, callback=between_sweeps))
+    expected = A.sum() + B.sum()
+    return bench.judge(OURS, min(sweeps), result, checks.gave(A, B, b)), [
+        bench.judge("plain read", *min(runs), lambda total: abs(total - expected) <= 1e-10 * A.size)
+        for runs in reads.values()
+    ]
 
 
 def bandwidth(bench):
@@ -69,16 +69,17 @@ def bandwidth(bench):
         raise Skip("measures the fused CPU kernel")
     table = Table(
         "Memory bandwidth",
-        'The quickest sweep of a solve by `"accelerated"`, against the quicker of two compiled sums of A and B.',
-        ("Case", "A and B", "Threads", "Sweep", "Plain read", "Read's bandwidth", "Share", "Target"),
+        'The quickest sweep of a solve by `"accelerated"`, against compiled sums of A and B that read them in two '
+        "streams and in eight. The target is on the quicker sum.",
+        ("Case", "Threads", "Sweep", "Share of two streams", "Share of eight streams", "Target"),
     )
     for m, n in bench.size([(100_000, 1000), (20_000, 5000)], [(1000, 200)]):
         A, B, b = problems.tall_gaussian(m, n, bench.seed)
-        size = A.nbytes + B.nbytes
         for threads in sorted({1, machine.threads()}):
             with threadpool_limits(threads):
-                sweep, read = fused_sweep(bench, A, B, b), plain_read(bench, A, B, threads)
-            share, rate = read.seconds / sweep.seconds, f"{size / read.seconds / 1e9:.1f} GB/s"
-            cells = timing(sweep), timing(read), rate, f"{share:.0%}", goal("≥ 80%", share >= 0.8)
-            table.add(f"{m:,}×{n:,}", megabytes(size), threads, *cells)
+                sweep, reads = sweep_and_read(bench, A, B, b, threads)
+            shares = [read.seconds / sweep.seconds for read in reads]
+            rate = f"{timing(sweep)}, {2 * A.nbytes / sweep.seconds / 1e9:.0f} GB/s"
+            cells = rate, *(f"{share:.0%}" for share in shares), goal("≥ 80%", min(shares) >= 0.8)
+            table.add(f"{m:,}×{n:,}, {megabytes(2 * A.nbytes)}", threads, *cells)
     yield table

@@ -48,11 +48,11 @@ def scaling(bench):
     )
     m, n = bench.size((6000, 1000), (400, 50))
     dense = [("dense", problems.tall_gaussian(rows, n, bench.seed)) for rows in (m, 10 * m)]
-    n = bench.size(20_000, 200)
-    sparse = [("sparse", gx.gallery.sparse(4 * columns, columns, rng=bench.seed)[:3]) for columns in (n, 10 * n)]
-    for pair in (dense, sparse):
+    sizes = bench.size((10**4, 10**5, 10**6), (100, 1000))
+    sparse = (("sparse", gx.gallery.sparse(4 * n, n, rng=bench.seed)[:3]) for n in sizes)
+    for series in (dense, sparse):
         before = None
-        for kind, (A, B, b) in pair:
+        for kind, (A, B, b) in series:
             ours, extra = bench.ours(checks.gave(A, B, b), gx.solve, A, B, b), traced(bench.call(gx.solve, A, B, b))
             slower, larger = (factor(ours.seconds / before[0]), factor(extra / before[1])) if before else ("", "")
             share, before = extra / (stored_bytes(A) + stored_bytes(B)), (ours.seconds, extra)

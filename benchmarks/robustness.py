@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import time
 
 import numpy as np
 import scipy.optimize
@@ -28,7 +29,7 @@ METHODS = [
     "rimus",
     "rimgs",
 ]
-CELL_SECONDS = 4
+CELL_SECONDS, RUN_SECONDS = 3, 10
 FAMILIES = {
     "paper 200×100, κ_A = 4": (gx.gallery.paper, 200, 100, 4),
     **{f"paper {m}×100, κ_A = 10⁶": (gx.gallery.paper, m, 100, 1e6) for m in (50, 100, 200)},
@@ -38,10 +39,16 @@ FAMILIES = {
 }
 
 
+def _stop_after(deadline, state):
+    if time.perf_counter() > deadline:
+        raise StopIteration
+
+
 def cell(bench, instances, method):
     outcomes = []
     for problem in instances:
-        seconds, result = bench.once(bench.call(gx.solve, *problem, method=method))
+        callback = None if method == "auto" else functools.partial(_stop_after, time.perf_counter() + RUN_SECONDS)
+        seconds, result = bench.once(bench.call(gx.solve, *problem, method=method, callback=callback))
         outcomes.append(bench.judge(OURS, seconds, result, checks.gave(*problem)))
         if method != "auto" and sum(outcome.seconds for outcome in outcomes) > CELL_SECONDS:
             break
@@ -53,7 +60,8 @@ def families(bench):
     """The solved rate and the time of each method on each family."""
     note = (
         "Solved/tried, and the median time of single runs, failures included. Each family has 20 seeded instances; "
-        f"a named method gets no more of them after {CELL_SECONDS} s."
+        f"a named method gets no more of them after {CELL_SECONDS} s, and a run is stopped at its first check after "
+        f"{RUN_SECONDS} s."
     )
     groups = {"the default and the factorising methods": METHODS[:6], "sweeps": METHODS[6:]}
     tables = [Table(f"Families: {title}", note, ("Family", *names)) for title, names in groups.items()]

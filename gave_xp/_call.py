@@ -15,7 +15,7 @@ from ._driver import Ledger
 from ._inputs import as_array
 from ._problems import Problem
 from ._result import Check, ConvergenceWarning, LCPResult, RegressionResult, Result, State, Status
-from .methods._base import Method, check_count, check_number
+from .methods._base import Method, Run, check_count, check_number
 from .methods._registry import resolve
 
 DEFAULT_RTOL = {32: 1e-5, 64: 1e-8}
@@ -94,7 +94,7 @@ def run(given: Backend, options: Options, pose: Callable[[], Posed]) -> Any:
     with given.scope(), np.errstate(all="ignore"):
         posed = pose()
         problem = posed.problem
-        ledger = Ledger(problem, problem.start(posed.x0), options.maxiter, options.rng)
+        ledger = Ledger(problem, problem.start(posed.x0), options.maxiter, Run(options.rng, bool(options.callback)))
         report = _Report(given, posed, ledger, options)
         with _progress_bar(ledger) if options.progress else contextlib.nullcontext() as report.show:
             ledger.drive(options.method, report.observe)

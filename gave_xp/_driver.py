@@ -21,10 +21,10 @@ Observer = Callable[[str, np.ndarray, Callable[[], Array]], bool]
 class Ledger:
     """Each member's best point so far. Arrays of numbers are flat, on the host, and replaced rather than changed."""
 
-    def __init__(self, problem: Problem, start: Array, maxiter: int | None, seed: object) -> None:
+    def __init__(self, problem: Problem, start: Array, maxiter: int | None, run: Run) -> None:
         self.problem, self.start, self.x = problem, start, start
         self.maxiter = math.inf if maxiter is None else maxiter
-        self.run = Run(seed)
+        self.run = run
         self.error = problem.error(start)  # of `x`; it steers, while only `verified` decides success
         self.verified = np.full(self.error.size, np.inf)
         self.nit = np.zeros(self.error.size, dtype=np.int64)

@@ -8,7 +8,8 @@ import numpy as np
 from .jit import inner, kernel
 from .lines import prefetch
 
-_AHEAD = 8  # rows
+_AHEAD = 4  # rows
+_CACHED_BYTES = 2**19  # a longer x leaves the second-level cache
 
 
 @inner
@@ -16,6 +17,27 @@ def _fetch_row(M: Any, i: int) -> None:
     for at in (M[2][i], M[2][i + 1]):
         prefetch(M[0], at)
         prefetch(M[1], at)
+
+
+@inner
+def _fetch_unknowns(M: Any, i: int, x: Any) -> None:
+    for at in range(M[2][i], M[2][i + 1]):
+        prefetch(x, M[1][at])
+
+
+@inner
+def _fetch_ahead(A: Any, B: Any, b: Any, rows: Any, at: int, x: Any) -> None:
+    """Three stages: the pointers of a far row, the entries of a nearer one, and the unknowns of the nearest."""
+    if at + 4 * _AHEAD < rows.size:
+        nearest, nearer, far = rows[at + _AHEAD], rows[at + 3 * _AHEAD], rows[at + 4 * _AHEAD]
+        prefetch(A[2], far)
+        prefetch(B[2], far)
+        prefetch(b, far)
+        _fetch_row(A, nearer)
+        _fetch_row(B, nearer)
+        if x.size * x.itemsize > _CACHED_BYTES:
+            _fetch_unknowns(A, nearest, x)
+            _fetch_unknowns(B, nearest, x)
 
 
 @functools.partial(inner, fastmath={"contract"})  # vectorised gathers are slower than plain loads on short rows
@@ -45,12 +67,7 @@ def steps(
     for step in range(blocks.size):
         start, stop, factor = bounds[blocks[step]], bounds[blocks[step] + 1], factors[step]
         if stop == start + 1:
-            soon, later = (rows[min(start + _AHEAD, rows.size - 1)], rows[min(start + 2 * _AHEAD, rows.size - 1)])
-            _fetch_row(A, soon)
-            _fetch_row(B, soon)
-            prefetch(A[2], later)
-            prefetch(B[2], later)
-            prefetch(b, later)
+            _fetch_ahead(A, B, b, rows, start, x)
             s, energy = _row_residual(A, B, b, rows[start], x)
             if energy > tiny:
                 _add_row(A, rows[start], real(-factor * s / energy if polyak else -factor * s), x)
@@ -58,6 +75,7 @@ def steps(
             continue
         ss, gg, count = 0.0, 0.0, 0
         for at in range(start, stop):
+            _fetch_ahead(A, B, b, rows, at, x)
             s = _row_residual(A, B, b, rows[at], x)[0]
             _add_row(A, rows[at], s, g)
             ss += s * s

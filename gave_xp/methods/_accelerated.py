@@ -69,8 +69,9 @@ class Accelerated(Method):
         size = min(self.block_size or (1 if single else _costs.block_size(problem)), m)
         if size == 1:
             run = min(math.ceil(m / _FEWEST_RUNS), _RUN)
-            # Even rows go before odd ones, since on a mesh a row's neighbour has little to add right after it.
-            rows = (rng.permutation(math.ceil(m / run))[:, None] * run + np.r_[:run:2, 1:run:2]).ravel()
+            # Of each 16 rows the even go first, since on a mesh a row's neighbour has little to add right after it.
+            within = np.lexsort((np.arange(run) % 2, np.arange(run) // 16))
+            rows = (rng.permutation(math.ceil(m / run))[:, None] * run + within).ravel()
             partition = Partition.cut(rows[rows < m], 1)
         else:
             partition = Partition.shuffled(m, math.ceil(m / size), _pieces(problem, size), rng)

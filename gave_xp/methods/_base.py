@@ -27,8 +27,8 @@ class Run:
     left: float  # steps that `maxiter` still allows
     active: np.ndarray  # members still being solved; work on the others may be skipped
 
-    def __init__(self, seed: Any) -> None:
-        self._seed = seed
+    def __init__(self, seed: Any, watched: bool) -> None:
+        self._seed, self.watched = seed, watched  # whether a callback waits for each check
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:

@@ -13,8 +13,8 @@ LAUNCHES_PER_SWEEP = 30  # Anderson's update
 SYNCS_PER_CHECK = 3
 LAUNCH_SHARE = 0.2  # of a step's time, at most
 SYNC_SHARE = 0.05  # of a stretch's time, at most
-_BLOCK_ENTRIES = 2**19  # on a CPU, enough that threads seldom wait for each other
-_STAGE_SECONDS = 1.5e-3  # the bookkeeping of one more stage
+_BLOCK_ENTRIES = 2**21  # on a CPU, enough for long streams of reads and few waits between threads
+_STAGE_SECONDS, _CHECK_SECONDS = 1.5e-3, 3e-4  # the bookkeeping of one more stage, and of one more check
 _FEWEST_BLOCKS = 4  # with fewer, the sweeps needed grow faster than their cost falls
 
 
@@ -48,7 +48,7 @@ def block_size(problem: Problem) -> int:
     rows = math.ceil(m * shortest_step / max(_read_seconds(problem), 1e-12))
     if problem.backend.on_host and problem.ranks == 1:
         sparse = problem.matrices[0].entries < m * n / 10  # then an unfused step's vectors outweigh a small block
-        wanted = max(rows, n // 5 if sparse else max(128, _BLOCK_ENTRIES // n))
+        wanted = max(rows, n // 5 if sparse else max(128, min(_BLOCK_ENTRIES // n, m // 48)))
         return max(1, min(wanted, max(n // 5, m // 64), m // 8))
     return max(1, math.ceil(m / max(m // max(rows, 1), _FEWEST_BLOCKS)))
 
@@ -61,6 +61,11 @@ def sweep_seconds(problem: Problem, size: int) -> float:
 
 def sweeps_per_check(problem: Problem, size: int) -> int:
     return max(1, math.ceil(SYNCS_PER_CHECK * machine(problem).sync / SYNC_SHARE / sweep_seconds(problem, size)))
+
+
+def most_sweeps_per_check(problem: Problem, size: int) -> int:
+    """Enough to hide the driver's own work as well."""
+    return max(sweeps_per_check(problem, size), math.ceil(_CHECK_SECONDS / SYNC_SHARE / sweep_seconds(problem, size)))
 
 
 def _flops(problem: Problem) -> float:

@@ -80,12 +80,18 @@ class RIM(Method):
         m = problem.shape[0]
         size = min(self.block_size or _DEFAULT_BLOCK, m)
         advance, sweep = self.sampler(problem, size, run.rng), math.ceil(m / size)
+        sweeps = fewest = _costs.sweeps_per_check(problem, size)
+        most, done = fewest if run.watched else _costs.most_sweeps_per_check(problem, size), 0
         while True:
-            steps = int(min(sweep * _costs.sweeps_per_check(problem, size), run.left))
+            steps = int(min(sweep * sweeps, run.left))
             x, length = advance(x, steps)
             # The sketched residuals estimate ‖r‖ at no cost: each holds ℓ/m of ‖r‖², or ℓ times it if Gaussian.
             share = steps * size / (1 if self.sketch == "gaussian" else m)
-            yield Step(x, steps, problem.backend.read(length) / math.sqrt(share) / problem.b_norm, steps / sweep)
+            estimate, done = problem.backend.read(length) / math.sqrt(share) / problem.b_norm, done + sweeps
+            yield Step(x, steps, estimate, steps / sweep)
+            if most > fewest:  # checks are spaced out only while, at the rate so far, the goal is far off
+                remaining = done * np.log(estimate / problem.tolerance) / -np.log(estimate)
+                sweeps = int(np.nan_to_num(min(remaining[run.active].min(), done) / 4).clip(fewest, most))
 
     def sampler(self, problem: Problem, size: int, rng: np.random.Generator) -> Advance:
         polyak = self.step == "polyak"
