@@ -89,7 +89,7 @@ def _is_small_problem(A: Any, B: Any, b: Any, x0: Any) -> bool:
     if not (_is_array(A) and A.ndim == 2 and A.size <= _MOST_ENTRIES):
         return False
     m, n = A.shape
-    right_B = m == n if type(B) in (int, float) else _is_array(B) and B.shape == (m, n)
+    right_B = m == n and abs(B) < 1e100 if type(B) in (int, float) else _is_array(B) and B.shape == (m, n)
     right_x0 = x0 is None or (_is_array(x0) and x0.shape == (n,))
     return 0 < n <= m <= _MOST_WORK / n**2 and right_B and right_x0 and _is_array(b) and b.shape == (m,)
 

@@ -70,3 +70,17 @@ def test_a_factorisation_that_cannot_fit_is_not_begun(monkeypatch):
     monkeypatch.setattr("gave_xp._linear.krylov._rounds", lambda n: range(1))  # only so that the test is quick
     result = quietly(gx.solve, A, A.T.copy(), np.ones(1050), rng=0)
     assert "A factorisation would not fit in memory" in result.message
+
+
+@pytest.mark.parametrize("method", ["auto", "picard", "newton"])
+@pytest.mark.parametrize(("dtype", "digits"), [("float32", 4), ("float64", 9)])
+@pytest.mark.parametrize("shape", [(160, 40), (40, 160)], ids=["tall", "wide"])
+def test_a_condition_number_that_a_gram_matrix_cannot_hold(xp, shape, dtype, digits, method):
+    if xp.bits < int(dtype[-2:]):
+        pytest.skip("the device has no float64")
+    rng, n = np.random.default_rng(0), shape[1]
+    U, _, Vt = np.linalg.svd(rng.standard_normal(shape), full_matrices=False)
+    A, x = U * np.logspace(0, -digits, 40) @ Vt, rng.standard_normal(n)
+    B = A @ rng.standard_normal((n, n)) * (0.15 / n**0.5)
+    A, B, b = (xp(array, dtype) for array in (A, B, A @ x - B @ abs(x)))
+    assert residual(A, B, b, gx.solve(A, B, b, method=method, rng=0).x) <= (1e-5 if dtype == "float32" else 1e-8)

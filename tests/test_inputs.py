@@ -191,3 +191,8 @@ def test_mixed_devices():
         gx.solve(here, there, b.tolist())
     with pytest.raises(ValueError, match="b is a NumPy array on the host"):
         gx.solve(here, here, b)
+
+
+def test_an_integer_that_no_float_holds():
+    with pytest.raises(TypeError, match="B must hold real numbers"):
+        gx.solve(np.eye(2), 10**400, np.ones(2))

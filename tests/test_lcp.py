@@ -199,3 +199,18 @@ def test_degenerate_badly_scaled_programs(xp, seed):
     t = rng.standard_normal(63) * (rng.random(63) < 0.8)
     z = t.clip(lower, upper)
     solved(xp, M, z - t - M @ z, lower=lower, upper=upper, method=InteriorPoint())
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("bound", [1e3, 1e5, 1e8, 1e11])
+def test_a_large_bound_excuses_no_other_row(dtype, bound):
+    M, q = np.array([[1, 0, 0], [0, 2, 1], [0, 1, 3]], dtype), np.array([0, -1, 1], dtype)
+    for x0 in (None, [bound, 0.51, 0]):
+        np.testing.assert_allclose(gx.solve_lcp(M, q, lower=[bound, 0, 0], x0=x0).x, [bound, 0.5, 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [0, 1e-30])
+def test_bounds_alone_can_drive_a_problem(xp, size):
+    M, lower = 2 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1), np.r_[-np.ones(4), 5.0, -np.ones(4)]
+    result = gx.solve_lcp(xp(M), xp(np.full(9, size)), lower=xp(lower))
+    np.testing.assert_allclose(host(result.x), 5 - abs(np.arange(-4, 5)), atol=1e-3)

@@ -19,8 +19,8 @@ def solve_lcp(M: Any, q: Any, *, lower: Any = 0.0, upper: Any = math.inf, **keyw
     """Find x between its bounds such that w = Mx + q is zero, or positive at a lower bound, or negative at an upper.
 
     A problem counts as solved when no entry of w breaks those conditions by more than ``max(atol, rtol ‖q‖∞)``.
-    Where the bounds drive the problem and q is lost in the rounding of Mx, the size of Mx at the bounds replaces
-    ‖q‖∞.
+    Where the bounds drive the problem and q is lost in the rounding of Mx, each row's own |M||x| replaces
+    ‖q‖∞, up to its largest value at the bounds.
 
     Parameters
     ----------
@@ -67,11 +67,14 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
     d = balance(M)
     M, to_w = M.scaled(d, d), backend.put(units[:, None, None]) / d
     q, lower, upper = q / to_w, lower / d, upper / d
-    w = q
+    w, least_share = q, None
     if not standard:
         corner = xp.minimum(xp.maximum(xp.zeros_like(q), lower), upper)
         w, terms = M.times(corner) + q, backend.read(backend.peak(M.entrywise(xp.abs).times(xp.abs(corner)) * to_w))
-        reference = np.where(reference * DEFAULT_RTOL[given.bits] < 16 * given.eps * terms, terms, reference)
+        roundings = 16 / DEFAULT_RTOL[given.bits]
+        if (lost := reference < roundings * given.eps * terms).any():
+            least_share = spread(backend, np.where(lost, np.maximum(reference / terms, roundings * backend.eps), 1), q)
+            reference = np.where(lost, terms, reference)
     drive = backend.read(backend.peak(xp.clip(w, max=0.0) if standard else w))
     if not np.isfinite(drive).all():
         raise ValueError("q or the bounds are so large beside M that x is beyond the floating-point range: rescale")
@@ -85,6 +88,7 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
         lower=lower if standard else lower / size,
         upper=upper if standard else upper / size,
         standard=standard,
+        least_share=least_share,
         unit=d * size,
         w_unit=to_w * size,
         weights=to_w * size / spread(backend, np.where(reference > 0, reference, 1.0), q),

@@ -4,6 +4,8 @@ import functools
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from .._backends import Array, Backend
 from .._batch import where
 from .._operators import Dense, Operator, Sparse, gram
@@ -12,6 +14,7 @@ from . import krylov, superlu
 Solve = Callable[[Array], Array]
 
 _SURELY_FREE = 2**25  # bytes, for which the system is not asked
+_LOST = 0.01
 _BLOW_UP = 20  # how near to the limit of the precision a solution may grow before the matrix counts as singular
 
 
@@ -49,10 +52,12 @@ def _by_krylov(M: Operator, rtol: float | None) -> Solve:
 
 
 def _guarded(M: Operator, quick: Solve, prepare_careful: Callable[[], Solve]) -> Solve:
-    """Use `quick`, except for members whose answer shows that their matrix is singular."""
+    """Use `quick`, except for members whose matrix turns out to be singular or nearly so."""
     backend, careful = M.backend, functools.cache(prepare_careful)
     precision = backend.eps if M.shape[0] == M.shape[1] else math.sqrt(backend.eps)  # a Gram matrix squares it
     size = M.peak() * (_BLOW_UP * precision)
+    if isinstance(M, Dense) and M.shape[0] != M.shape[1]:
+        size = backend.xp.where(_is_accurate(M, quick), size, math.inf)
 
     def solve(r: Array) -> Array:
         d = quick(r)
@@ -60,6 +65,14 @@ def _guarded(M: Operator, quick: Solve, prepare_careful: Callable[[], Solve]) ->
         return d if excess.max() <= 0 else where(backend, excess <= 0, d, careful()(r))
 
     return solve
+
+
+def _is_accurate(M: Dense, solve: Solve) -> Array:
+    """For each group, whether a probe survives the way there and back. A Gram matrix loses it without blowing up."""
+    backend, tall = M.backend, M.shape[0] > M.shape[1]
+    probe = backend.put(np.sin(np.arange(1.0, min(M.shape) + 1) ** 2)) * backend.cast(M.lengths(0 if tall else 1) > 0)
+    back = solve(M.times(probe)) if tall else M.times(solve(probe))
+    return backend.norm(back - probe) <= _LOST * backend.norm(probe)
 
 
 def _through_gram(M: Operator, solve_gram: Solve, tall: bool) -> Solve:

@@ -31,6 +31,7 @@ class Box(Problem):
     drive: np.ndarray  # the size of w at the point of the box nearest to 0
     standard: bool  # whether the bounds are 0 and ∞
     given: Backend  # the caller's precision, which may be lower than the working one
+    least_share: Array | None = None  # of `reference` that a row is held to, where the bounds set it and q does not
 
     @functools.cached_property
     def A(self) -> Operator:
@@ -116,12 +117,23 @@ class Box(Problem):
         held = (z <= self.lower) & (w > 0)
         return xp.where(held if self.standard else held | (z >= self.upper) & (w < 0), 0.0, w)
 
+    @functools.cached_property
+    def _magnitudes(self) -> Operator:
+        return self.M.entrywise(abs)
+
+    def _weights_at(self, z: Array) -> Array:
+        """One large bound must not excuse the rows that it does not enter, so each is held to its own terms."""
+        if self.least_share is None:
+            return self.weights
+        xp, terms = self.backend.xp, self._magnitudes.times(abs(z)) * self.weights
+        return self.weights / xp.clip(xp.maximum(terms, self.least_share), max=1.0)
+
     def error(self, x: Array) -> np.ndarray:
         # The caller's test alone would let rows in small units be wrong.
         backend, z = self.backend, self.clip(x)
         wrong = self.violation(z, self.residual(x) - (x - z))
         return np.maximum(
-            backend.read(backend.peak(wrong * self.weights)), backend.read(backend.peak(wrong)) / self.drive
+            backend.read(backend.peak(wrong * self._weights_at(z))), backend.read(backend.peak(wrong)) / self.drive
         )
 
     def answer(self, x: Array) -> Array:
@@ -133,8 +145,8 @@ class Box(Problem):
         return z, self.M.wide_times(z) - self.backend.widest.cast(self.b)
 
     def verified_error(self, x: Array) -> np.ndarray:
-        wide = self.backend.widest
-        return wide.read(wide.peak(self.violation(*self._delivered(x)) * wide.cast(self.weights)))
+        wide, (z, w) = self.backend.widest, self._delivered(x)
+        return wide.read(wide.peak(self.violation(z, w) * wide.cast(self._weights_at(z))))
 
     def report(self, x: Array, error: np.ndarray) -> dict[str, Any]:
         wide, xp = self.backend.widest, self.backend.xp

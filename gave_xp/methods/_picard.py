@@ -16,7 +16,7 @@ _MOST_INNER = 30
 
 @dataclasses.dataclass(frozen=True)
 class Picard(Method):
-    """x ← x − A⁺r(x). It converges if ‖A⁺B‖ < 1, however badly A is conditioned."""
+    """x ← x − A⁺r(x). It converges if ‖A⁺B‖ < 1, even if A is badly conditioned."""
 
     name = "picard"
     limit = 2_000
