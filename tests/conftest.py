@@ -20,6 +20,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+collect_ignore = ["two_ranks.py"]  # a script, which the search for doctests would import
 
 
 def pytest_addoption(parser):
