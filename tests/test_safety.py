@@ -100,6 +100,15 @@ def test_one_bad_entry_in_a_large_matrix_is_found(method, name, bad, b):
         gx.solve(**arguments, method=method, rng=0)
 
 
+@pytest.mark.parametrize("size", [None, 6, 7, 300])
+@pytest.mark.parametrize("step", ["polyak", "constant"])
+def test_a_nan_is_named_whatever_computes_the_block_norms(step, size):
+    A = np.random.default_rng(0).standard_normal((30_000, 3))
+    A[411, 1] = np.nan
+    with pytest.raises(ValueError, match="A contains NaN"):
+        gx.solve(A, np.zeros_like(A), np.ones(30_000), method=gx.methods.RIM(step=step, block_size=size), rng=0)
+
+
 @pytest.mark.parametrize("kind", ["batch", "sparse", "very tall"])
 def test_one_nan_is_found_on_the_other_compiled_paths(kind):
     rng = np.random.default_rng(0)

@@ -51,6 +51,11 @@ def fuses_dense(problem: Problem) -> bool:
     return is_large_dense(problem) and (is_row_major(problem) or problem.stored_bytes <= _COPIED_BYTES)
 
 
+def compiles_norms(problem: Problem, size: int) -> bool:
+    """Whether a fused solve takes its block norms from the compiled loop, which a NaN passes through, or LAPACK."""
+    return size <= min(_LARGEST_GRAM, 2 * problem.shape[1])
+
+
 def residual(A: np.ndarray, B: np.ndarray, b: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The entries `rows` of Ax − B|x| − b, on the threads that sweep, since BLAS's would spin against them."""
     from .._compiled import dense
@@ -99,7 +104,7 @@ class _DenseStepper(_FusedStepper):
 
     def block_norms_squared(self, blocks: np.ndarray) -> Array:
         (count, size), stack = blocks.shape, self._stacks[0]
-        if size > min(_LARGEST_GRAM, 2 * stack.shape[2]):
+        if not compiles_norms(self.problem, size):
             return super().block_norms_squared(blocks)
         from .._compiled import norms
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._backends import Array
-from .._kernels.fused import choose_stepper, fuses_dense
+from .._kernels.fused import choose_stepper, compiles_norms, fuses_dense
 from .._kernels.step import Block, Partition, Rule, Stepper, stretch
 from .._operators import Dense
 from .._problems import Problem
@@ -71,7 +71,7 @@ class RIM(Method):
 
     def route(self, problem: Problem) -> Iterator[Stage]:
         compiled = self.fused and self.name in ("rabk-ps", "rabk", "rimus-ps") and fuses_dense(problem)
-        yield Stage(self, finds_nan=compiled and (self.block_size or 0) <= _DEFAULT_BLOCK)
+        yield Stage(self, finds_nan=compiled and compiles_norms(problem, self.block_size or _DEFAULT_BLOCK))
 
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"
