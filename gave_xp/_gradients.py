@@ -40,7 +40,7 @@ def for_gave(problem: Gave, layout: Layout, arrays: dict[str, Any]) -> Attach | 
     backend = problem.backend
 
     def fingerprint() -> Array:
-        probe = _probe(backend, (problem.batch[0], 1, problem.shape[1]))
+        probe = backend.probe((problem.batch[0], 1, problem.shape[1]))
         with backend.scope():
             return backend.xp.concat([M.times(probe) for M in problem.matrices], axis=-1)
 
@@ -116,11 +116,6 @@ def _to_bounds(problem: Box, t: Array) -> Array:
     return problem.backend.xp.minimum(abs(t - problem.lower), abs(t - problem.upper))
 
 
-def _probe(backend: Backend, shape: tuple[int, ...]) -> Array:
-    """The same random vector for every member of a batch."""
-    return backend.put(np.random.default_rng(0).standard_normal(shape[-1])) * backend.full(shape, 1)
-
-
 def _pull_back(
     backend: Backend, layout: Layout, solved: np.ndarray, find_solution: Callable[[], _Solution]
 ) -> Callable[..., Array]:
@@ -151,7 +146,7 @@ def _check(solution: _Solution, used: np.ndarray) -> None:
     backend, (m, n), J = problem.backend, problem.shape, problem.jacobian(x)
     if m < n:
         raise RuntimeError(f"x has no gradient: {m} equations do not determine {n} unknowns")
-    probe = _probe(backend, x.shape)
+    probe = backend.probe(x.shape)
     miss = problem.norm(J.transposed_times(J.solve(probe, used, T=True)) - probe) / problem.norm(probe)
     if (used & ~(miss < min(backend.eps ** (1 / 3), _ROUGH))).any():
         raise RuntimeError("x has no reliable gradient: the Jacobian is singular or nearly so, and x may not be unique")

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ._backends import NumPyBackend
+from ._backends.host import THREADED_ENTRIES, NumPyBackend
 from ._call import DEFAULT_RTOL, SOLVED, Options
+from ._linear import pseudo_inverse
+from ._operators import Dense
 from ._result import Check, Result, Status
 from .methods import Auto
 
 _HOST = NumPyBackend(64)
 _MOST_WORK = 400**3  # m n²
 _MOST_ENTRIES = 2**19
-_UNTHREADED = 10_000  # entries, under which NumPy's own routines are quickest, and SciPy is not loaded
 _MOST_STEPS, _MOST_FACTORS = 30, 7
 _WORTH_KEEPING = 0.25  # a factorisation serves until a step leaves more than this share of the residual
 
@@ -38,7 +39,8 @@ def attempt(A: Any, B: Any, b: Any, options: Options) -> Result | None:
 
 
 def _newton(A: np.ndarray, B: Any, b: np.ndarray, x: np.ndarray, allowed: float) -> Result | None:
-    tiny, history, norm, factors = A.size < _UNTHREADED, [], 0.0, 0
+    tiny = A.size < THREADED_ENTRIES  # then NumPy's own routines are quickest, and SciPy is not loaded
+    history, norm, factors = [], 0.0, 0
     times: Any = np.matmul if tiny else _times
     for nit in range(_MOST_STEPS):
         r = times(A, x) - (times(B, abs(x)) if type(B) is np.ndarray else B * abs(x)) - b
@@ -75,9 +77,8 @@ def _solve_once(J: np.ndarray, r: np.ndarray) -> np.ndarray:
 
 
 def _factor(J: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    square = len(J) == J.shape[1]
-    solve = _HOST.factor(J[None]) if square else _HOST.factor_gram(J[None])
-    return lambda r: solve((r if square else _times(J.T, r.astype(J.dtype))).astype(J.dtype)[None, None])[0, 0]
+    solve = pseudo_inverse(Dense(_HOST, J[None]), careful=False)
+    return lambda r: solve(r.astype(J.dtype)[None, None])[0, 0]
 
 
 def _is_plain_call(options: Options) -> bool:

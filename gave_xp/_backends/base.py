@@ -103,6 +103,10 @@ class Backend:
         """A source of standard normal arrays, seeded from `rng`."""
         return lambda shape: self.put(rng.standard_normal(shape, dtype=self.host_dtype))
 
+    def probe(self, shape: Shape) -> Array:
+        """One fixed random vector for every member of a batch, so that no answer depends on the batch or on `rng`."""
+        return self.put(np.random.default_rng(0).standard_normal(shape[-1])) * self.full(shape, 1)
+
     # The operations of a block step
 
     def matmul(self, left: Array, right: Array) -> Array:
@@ -122,7 +126,7 @@ class Backend:
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return self.xp.take(array, index, axis=axis)
 
-    def own_rows(self, matrices: Array, index: Array) -> Array:
+    def take_rows(self, matrices: Array, index: Array) -> Array:
         """From each matrix of a stack, or from the only one, the rows that a row of `index` lists."""
         return self.xp.take_along_axis(matrices, index[:, :, None], axis=1)
 

@@ -13,12 +13,12 @@ import numpy as np
 
 from .base import Array, Backend
 
-_THREADED_ENTRIES = 10_000
+THREADED_ENTRIES = 10_000
 _INVERTED_BELOW = 32
 
 
 def _is_large(stack: np.ndarray) -> bool:
-    return stack.shape[0] == 1 and stack.size >= _THREADED_ENTRIES and stack.flags.forc
+    return stack.shape[0] == 1 and stack.size >= THREADED_ENTRIES and stack.flags.forc
 
 
 def _column_major(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -89,7 +89,7 @@ class NumPyBackend(Backend):
             return array.take(index, axis)
         return array[(slice(None),) * axis + (index,)]  # `take` would first copy the whole array
 
-    def own_rows(self, matrices: Array, index: Array) -> Array:
+    def take_rows(self, matrices: Array, index: Array) -> Array:
         return matrices[np.arange(len(matrices))[:, None], index]
 
     def largest_eigenvalue(self, gram: Array) -> Array:

@@ -117,7 +117,7 @@ class TorchBackend(Backend):
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return torch.index_select(array, axis, index)
 
-    def own_rows(self, matrices: Array, index: Array) -> Array:
+    def take_rows(self, matrices: Array, index: Array) -> Array:
         return torch.gather(matrices.expand(len(index), -1, -1), 1, index[:, :, None].expand(-1, -1, matrices.shape[2]))
 
     def largest_eigenvalue(self, gram: Array) -> Array:

@@ -31,10 +31,8 @@ class _LineModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, count: int) -> Any:
     """Of `count` entries from ``array[index]`` on, where those are the first two arguments."""
-    kind, index = (
-        signature.args[0],
-        [args[1]] if signature.args[0].ndim == 1 else cgutils.unpack_tuple(builder, args[1]),
-    )
+    kind = signature.args[0]
+    index = [args[1]] if kind.ndim == 1 else cgutils.unpack_tuple(builder, args[1])
     entry = cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, args[0]), index)
     return builder.bitcast(entry, ir.VectorType(context.get_data_type(kind.dtype), count).as_pointer())
 

@@ -37,7 +37,7 @@ def _gram(A: Any, rows: Any, G: Any) -> None:
 @inner
 def _lanczos(G: Any, size: int, v: Any, w: Any, alpha: Any, beta: Any) -> int:
     """Fill a tridiagonal matrix whose largest eigenvalue is G's, and return its order. `beta` holds squares."""
-    length, most = 0.0, min(size + 2, _MOST_LANCZOS_STEPS, alpha.size)
+    length, most = 0.0, min(size + 2, _MOST_LANCZOS_STEPS)
     for i in range(size):
         v[i], w[i] = 0.0, np.sin(1.0 + i * i)
         length += w[i] * w[i]

@@ -14,7 +14,7 @@ from . import krylov, superlu
 Solve = Callable[[Array], Array]
 
 _SURELY_FREE = 2**25  # bytes, for which the system is not asked
-_LOST = 0.01
+_LOST = 0.01  # the share of a probe that a solve through the Gram matrix may get wrong
 _BLOW_UP = 20  # how near to the limit of the precision a solution may grow before the matrix counts as singular
 
 

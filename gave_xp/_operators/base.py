@@ -10,7 +10,7 @@ from .._batch import Members
 
 Entrywise = Callable[[Array], Array]
 
-_POWER_STEPS = 100
+POWER_STEPS = 100
 _PANEL_ENTRIES = 2**20
 
 
@@ -100,8 +100,8 @@ class Operator:
     def norm_squared(self) -> Array:
         """‖M‖₂² for each group, as (g, 1, 1). Without the entries at hand, the power method estimates it."""
         backend = self.backend
-        v = backend.put(np.random.default_rng(0).standard_normal((self.groups, 1, self.shape[1])))
-        for _ in range(_POWER_STEPS):
+        v = backend.probe((self.groups, 1, self.shape[1]))
+        for _ in range(POWER_STEPS):
             v = self.transposed_times(self.times(v / (backend.norm(v) + backend.tiny)))
         return backend.norm(v)
 

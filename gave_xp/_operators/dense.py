@@ -58,7 +58,7 @@ class Dense(Operator):
         backend, index = self.backend, rows.device
         if isinstance(index, slice):
             return Dense(backend, self.data[:, index, :])
-        gathered = backend.take(self.data, index, 1) if index.ndim == 1 else backend.own_rows(self.data, index)
+        gathered = backend.take(self.data, index, 1) if index.ndim == 1 else backend.take_rows(self.data, index)
         return Dense(backend, gathered)
 
     def select(self, members: Members) -> "Dense":

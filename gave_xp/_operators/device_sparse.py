@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .base import _POWER_STEPS, Entrywise, Operator, Rows
+from .base import POWER_STEPS, Entrywise, Operator, Rows
 
 
 class DeviceSparse(Operator):
@@ -86,7 +86,7 @@ class DeviceSparse(Operator):
         used, columns = xp.unique_inverse(owners * self.shape[1] + rows.indices)
         apart = DeviceSparse(backend, rows.data, columns, rows.indptr, (blocks.size, used.shape[0]))
         u = backend.put(np.random.default_rng(0).standard_normal((1, *blocks.shape)))
-        for _ in range(_POWER_STEPS):
+        for _ in range(POWER_STEPS):
             flat = xp.reshape(u / (backend.norm(u) + backend.tiny), (1, 1, blocks.size))
             u = xp.reshape(apart.times(apart.transposed_times(flat)), u.shape)
         return backend.norm(u)[:, :, 0]

@@ -57,7 +57,7 @@ class Box(Problem):
     def is_convex(self) -> bool:
         """Whether M looks symmetric and positive semidefinite to a random probe. Only speed depends on it."""
         backend, M = self.backend, self.M
-        v = backend.put(np.random.default_rng(0).standard_normal((M.groups, 1, M.shape[0])))
+        v = backend.probe((M.groups, 1, M.shape[0]))
         image = M.times(v)
         asymmetry = backend.norm(image - M.transposed_times(v)) - 1e3 * backend.eps * backend.norm(image)
         return bool((backend.read(asymmetry) <= 0).all() and (backend.read(backend.xp.vecdot(v, image)) > 0).all())

@@ -17,7 +17,7 @@ from ._base import Method, Run, Stage, Step, check_choice, check_count
 from ._rim import SWEEPS_NEED, check_sweep_options
 
 _RUN, _FEWEST_RUNS = 128, 1000  # single sparse rows are shuffled in runs, which keeps most reads sequential
-_CACHED_BYTES = 2**25
+_CACHED_BYTES = 2**25  # about a last-level cache
 _STREAMS = 4  # beyond the cache, memory delivers its full rate only to long runs
 
 
@@ -54,10 +54,7 @@ class Accelerated(Method):
         return "accelerated" + " (jacobian)" * (self.direction != "A")
 
     def route(self, problem: Problem) -> Iterator[Stage]:
-        yield self.stage(problem)
-
-    def stage(self, problem: Problem) -> Stage:
-        return Stage(self, finds_nan=self.fused and self.direction == "A" and fused.fuses_dense(problem))
+        yield Stage(self, finds_nan=self.fused and self.direction == "A" and fused.fuses_dense(problem))
 
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"

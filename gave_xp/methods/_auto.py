@@ -63,7 +63,7 @@ def _quick(problem: Gave) -> Iterator[Stage]:
     if share:
         yield Stage(_compressed.CompressedSweeps(), limit=sweeps, patience=20, forecast=True, finds_nan=True)
     elif sweeps >= _LEAST_SWEEPS and entries > _TINY:
-        yield Accelerated().stage(problem)._replace(limit=sweeps, patience=20, forecast=True)
+        yield next(Accelerated().route(problem))._replace(limit=sweeps, patience=20, forecast=True)
     if can_factor:
         yield Stage(SinglePicard(), limit=25 * min(shared, 10), patience=4, forecast=True)
 

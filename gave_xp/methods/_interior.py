@@ -41,8 +41,9 @@ class InteriorPoint(Method):
         while True:
             mu = xp.sum(slack * force, axis=(0, 3))[..., None] / count
             pull = counted * centring * mu / slack
-            p = movable / (1 + xp.sum(force / slack, axis=0))
-            J = problem.pencil(p, 1 - movable + p * xp.sum(force / slack, axis=0) + problem.least_ridge)
+            stiffness = xp.sum(force / slack, axis=0)
+            p = movable / (1 + stiffness)
+            J = problem.pencil(p, 1 - movable + p * stiffness + problem.least_ridge)
             dz = p * J.solve(xp.sum(sign * pull, axis=0) - problem.M.times(z) + problem.b, run.active, rtol=1e-8)
             d_slack = counted * sign * dz
             d_force = pull - force - force / slack * d_slack

@@ -20,7 +20,7 @@ def is_needed(problem: Nonnegative) -> np.ndarray:
         return np.ones(problem.tolerance.size, bool)
     condition = np.ones(problem.M.groups)
     for times in (problem.M.times, backend.factor(problem.M.dense())):  # the power method, on LᵀL and its inverse
-        v = backend.put(np.random.default_rng(0).standard_normal(n)) * backend.full((problem.M.groups, 1, n), 1)
+        v = backend.probe((problem.M.groups, 1, n))
         for _ in range(3):
             v = times(v / backend.norm(v))
         condition *= backend.read(backend.norm(v))
