@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import methods
-from ._applications.lcp import solve_lcp
-from ._applications.regression import asymmetric_ridge, nnls
+from ._api.equation import solve
+from ._api.lcp import solve_lcp
+from ._api.regression import asymmetric_ridge, nnls
 from ._result import ConvergenceWarning, Result, Status
-from ._solve import solve
 
 if TYPE_CHECKING:
     from . import distributed, gallery, io, theory

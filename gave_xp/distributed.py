@@ -7,12 +7,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ._api.call import Keywords, Options, Posed, run
+from ._api.equation import in_units, load_matrices
+from ._api.inputs import in_safe_units, load_vectors, size_of
 from ._backends import Backend, process_group
-from ._call import Keywords, Options, Posed, run
-from ._inputs import in_safe_units, load_vectors, size_of
 from ._problems import Sharded
 from ._result import Result, State
-from ._solve import in_units, load_matrices
 from .methods import RIM, Accelerated, Auto
 
 __all__ = ["solve"]

@@ -14,9 +14,9 @@ from checks import quietly
 
 import gave_xp as gx
 from gave_xp import gallery
+from gave_xp._api.inputs import load_matrix
 from gave_xp._backends import choose
 from gave_xp._batch import Layout
-from gave_xp._inputs import load_matrix
 from gave_xp._operators import Rows
 
 pytestmark = pytest.mark.torch
@@ -168,8 +168,8 @@ def test_a_sparse_operator_agrees_with_its_dense_matrix(traffic, shape, density)
 
     for batch in [(1, 1), (2, 3), (1, 0)]:
         x, r = rng.standard_normal((*batch, n)), rng.standard_normal((*batch, m))
-        agree(M.times(backend.put(x)), x @ D.T)
-        agree(M.transposed_times(backend.put(r)), r @ D)
+        agree(M.matvec(backend.put(x)), x @ D.T)
+        agree(M.rmatvec(backend.put(r)), r @ D)
     for index in [slice(1, 4), slice(0, m, 2), slice(2, 3), slice(0, 0), np.array([5, 2, 0])]:
         agree(M.rows(Rows.of(backend, index)).dense()[0], D[index])
     rows, columns, blocks = rng.random((1, 1, m)), rng.random((1, 1, n)), rng.permutation(m).reshape(-1, 3)

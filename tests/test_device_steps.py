@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gave_xp._backends import choose
-from gave_xp._kernels.anderson import Anderson
-from gave_xp._kernels.step import Rule, Stepper
+from gave_xp._kernels.reference.anderson import Anderson
+from gave_xp._kernels.reference.step import Rule, Stepper
 from gave_xp._operators import Dense, Diagonal
 from gave_xp._problems import Gave
 from gave_xp.methods import RIM, Accelerated, _costs

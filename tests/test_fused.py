@@ -9,7 +9,7 @@ import scipy.sparse
 from checks import easy, host, quietly, residual
 
 import gave_xp as gx
-from gave_xp._kernels import step
+from gave_xp._kernels.reference import step
 from gave_xp.methods import RIM, Accelerated
 
 SWEEPS = [

@@ -17,7 +17,7 @@ from checks import easy, quietly
 from threadpoolctl import threadpool_limits
 
 import gave_xp as gx
-from gave_xp._compiled import team
+from gave_xp._kernels.cpu import threads
 
 A, B, b, PLANTED = easy(1000, 400)
 COMPILED = ["auto", "accelerated", "rabk-ps"]
@@ -66,9 +66,9 @@ def test_workers_started_after_a_solve(start):
 @pytest.mark.parametrize("method", COMPILED)
 def test_a_thread_limit_is_kept_and_changes_no_digit(method, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(team, "thread_limit", lambda: 4)
+        patch.setattr(threads, "thread_limit", lambda: 4)
         threaded = solve(method)
-    monkeypatch.setattr(team._helpers, "offer", None)
+    monkeypatch.setattr(threads._helpers, "offer", None)
     with threadpool_limits(1):
         np.testing.assert_array_equal(solve(method), threaded)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

@@ -117,7 +117,7 @@ class Backend:
         """Euclidean lengths along the last axis, which is kept."""
         return self.xp.linalg.vector_norm(vectors, axis=-1, keepdims=True)
 
-    def peak(self, vectors: Array) -> Array:
+    def max_abs(self, vectors: Array) -> Array:
         """The largest magnitudes along the last axis, which is kept."""
         if vectors.shape[-1] == 0:
             return self.full((*vectors.shape[:-1], 1), 0)

@@ -81,7 +81,7 @@ class NumPyBackend(Backend):
             return np.sqrt(np.vecdot(vectors, vectors))[..., None]
         return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None]  # wakes no BLAS threads
 
-    def peak(self, vectors: Array) -> Array:
+    def max_abs(self, vectors: Array) -> Array:
         return np.maximum.reduce(np.abs(vectors), axis=-1, keepdims=True, initial=0)
 
     def take(self, array: Array, index: Array, axis: int) -> Array:

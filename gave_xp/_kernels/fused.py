@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .._compiled import team
-from .._compiled.team import frozen
 from .._operators import Dense, Diagonal, Operator, Sparse, Streamed
 from .._problems import Problem
-from .step import Partition, Rule, Stepper
+from .cpu import threads
+from .cpu.threads import frozen
+from .reference.step import Partition, Rule, Stepper
 
 # Smaller problems are solved sooner than the compiled loops are even loaded.
 _DENSE_ENTRIES = 2**16
@@ -58,10 +58,10 @@ def compiles_norms(problem: Problem, size: int) -> bool:
 
 def residual(A: np.ndarray, B: np.ndarray, b: np.ndarray, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The entries `rows` of Ax − B|x| − b, on the threads that sweep, since BLAS's would spin against them."""
-    from .._compiled import dense
+    from .cpu import dense
 
-    out, lanes, x = np.empty(rows.size, x.dtype), team.lanes_for(rows.size * x.size // 8), x.copy()
-    team.share(dense.residual, lanes, team.thread_limit(), frozen(A), frozen(B), frozen(b), rows, x, out)
+    out, chunks, x = np.empty(rows.size, x.dtype), threads.chunk_count(rows.size * x.size // 8), x.copy()
+    threads.share(dense.residual, chunks, threads.thread_limit(), frozen(A), frozen(B), frozen(b), rows, x, out)
     return out
 
 
@@ -80,7 +80,7 @@ class _FusedStepper(Stepper):
         x, b = np.array(backend.get(x), order="C"), backend.get(self.problem.b)
         squares = np.zeros((*x.shape[:2], 1))
         height = partition.height
-        at_once = max(1, team.ENTRIES_PER_CALL * self.problem.shape[0] // (height * self.problem.A.entries))
+        at_once = max(1, threads.ENTRIES_PER_CALL * self.problem.shape[0] // (height * self.problem.A.entries))
         for group, member in np.ndindex(x.shape[:2]):
             blocks, rhs = frozen(order[group % len(order)]), frozen(b[group, member])
             factors = np.full(blocks.size, rule.factor)
@@ -99,31 +99,31 @@ class _DenseStepper(_FusedStepper):
     def __init__(self, problem: Problem, rule: Rule) -> None:
         super().__init__(problem, rule)
         self._stacks = [frozen(array) for array in map(host_array, (problem.A, problem.B)) if array is not None]
-        self._threads = team.thread_limit()
+        self._threads = threads.thread_limit()
         problem.quick_residual = functools.partial(_residuals, problem.backend, self._stacks, problem.b)
 
     def block_norms_squared(self, blocks: np.ndarray) -> Array:
         (count, size), stack = blocks.shape, self._stacks[0]
         if not compiles_norms(self.problem, size):
             return super().block_norms_squared(blocks)
-        from .._compiled import norms
+        from .cpu import norms
 
-        out, lanes = np.empty((len(stack), count)), team.lanes_for(blocks.size * stack.shape[2])
-        work = team.lane_matrices(lanes, size + 4, size + 2, np.float64)
-        at_once = max(lanes, 8 * team.ENTRIES_PER_CALL // (size * size * stack.shape[2]))
+        out, chunks = np.empty((len(stack), count)), threads.chunk_count(blocks.size * stack.shape[2])
+        work = threads.aligned_matrices(chunks, size + 4, size + 2, np.float64)
+        at_once = max(chunks, 8 * threads.ENTRIES_PER_CALL // (size * size * stack.shape[2]))
         for A, found in zip(stack, out, strict=True):
             for part in (slice(at, at + at_once) for at in range(0, count, at_once)):
-                team.share(norms.block_norms, lanes, self._threads, A, frozen(blocks[part]), found[part], work)
+                threads.share(norms.block_norms, chunks, self._threads, A, frozen(blocks[part]), found[part], work)
         return self.problem.backend.put(out)
 
     def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:
-        from .._compiled import dense
+        from .cpu import dense
 
         A, B = (stack[group % len(stack)] for stack in self._stacks)
-        lanes = team.lanes_for(height * x.size * B.ndim)
-        g, squares = team.lane_buffers(lanes, x.size, x.dtype), np.zeros(lanes + 1)
-        team.share(dense.steps, lanes, self._threads, A, B, *plan, x, g, squares)
-        return squares[lanes]
+        chunks = threads.chunk_count(height * x.size * B.ndim)
+        g, squares = threads.aligned_rows(chunks, x.size, x.dtype), np.zeros(chunks + 1)
+        threads.share(dense.steps, chunks, self._threads, A, B, *plan, x, g, squares)
+        return squares[chunks]
 
 
 def _residuals(backend: Backend, stacks: list[np.ndarray], b: Array, x: Array) -> Array:
@@ -143,7 +143,7 @@ class _SparseStepper(_FusedStepper):
         self._g = np.zeros(problem.shape[1], problem.backend.host_dtype)
 
     def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: np.ndarray) -> float:
-        from .._compiled import sparse
+        from .cpu import sparse
 
         moved = np.empty(min(height * self._longest_row, self._A[0].size), x.dtype)
         return sparse.steps(self._A, self._B, *plan, x, self._g, moved)

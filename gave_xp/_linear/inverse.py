@@ -55,7 +55,7 @@ def _guarded(M: Operator, quick: Solve, prepare_careful: Callable[[], Solve]) ->
     """Use `quick`, except for members whose matrix turns out to be singular or nearly so."""
     backend, careful = M.backend, functools.cache(prepare_careful)
     precision = backend.eps if M.shape[0] == M.shape[1] else math.sqrt(backend.eps)  # a Gram matrix squares it
-    size = M.peak() * (_BLOW_UP * precision)
+    size = M.max_abs() * (_BLOW_UP * precision)
     if isinstance(M, Dense) and M.shape[0] != M.shape[1]:
         size = backend.xp.where(_is_accurate(M, quick), size, math.inf)
 
@@ -71,12 +71,12 @@ def _is_accurate(M: Dense, solve: Solve) -> Array:
     """For each group, whether a probe survives the way there and back. A Gram matrix loses it without blowing up."""
     backend, tall = M.backend, M.shape[0] > M.shape[1]
     probe = backend.put(np.sin(np.arange(1.0, min(M.shape) + 1) ** 2)) * backend.cast(M.lengths(0 if tall else 1) > 0)
-    back = solve(M.times(probe)) if tall else M.times(solve(probe))
+    back = solve(M.matvec(probe)) if tall else M.matvec(solve(probe))
     return backend.norm(back - probe) <= _LOST * backend.norm(probe)
 
 
 def _through_gram(M: Operator, solve_gram: Solve, tall: bool) -> Solve:
-    return (lambda r: solve_gram(M.transposed_times(r))) if tall else (lambda r: M.transposed_times(solve_gram(r)))
+    return (lambda r: solve_gram(M.rmatvec(r))) if tall else (lambda r: M.rmatvec(solve_gram(r)))
 
 
 def _dense(M: Dense, once: bool) -> Solve:

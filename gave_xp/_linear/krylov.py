@@ -39,16 +39,16 @@ def positive_definite(backend: Backend, times: Callable[[Array], Array], r: Arra
 def least_squares(M: Operator, r: Array, rtol: float | None) -> Array:
     """CGLS, until the residual has fallen by `rtol` or is orthogonal to M's columns."""
     backend, tolerance = M.backend, _tolerance(M.backend, rtol)
-    direction = M.transposed_times(r)
+    direction = M.rmatvec(r)
     x, squared = backend.xp.zeros_like(direction), backend.norm(direction) ** 2
     goal, flat = backend.norm(r) * tolerance, squared * _tolerance(backend, tolerance**2) ** 2
     live = squared > 0
     for _ in _rounds(M.shape[1]):
         for _ in range(_STEPS_PER_READ):
-            image = M.times(direction)
+            image = M.matvec(direction)
             alpha = _ratio(backend, squared, backend.norm(image) ** 2, live)
             x, r = x + alpha * direction, r - alpha * image
-            gradient = M.transposed_times(r)
+            gradient = M.rmatvec(r)
             previous, squared = squared, backend.norm(gradient) ** 2
             direction = gradient + _ratio(backend, squared, previous, live) * direction
             live = live & (backend.norm(r) > goal) & (squared > flat)

@@ -38,10 +38,10 @@ class Operator:
     entries: int  # how many numbers one product reads, for each group
     groups = 1
 
-    def times(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def transposed_times(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         raise NotImplementedError
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Operator":
@@ -54,7 +54,7 @@ class Operator:
 
     def dense(self) -> Array:
         """The entries, as (g, m, n)."""
-        return self.times(self.backend.eye(self.shape[1])[None, :, :]).mT
+        return self.matvec(self.backend.eye(self.shape[1])[None, :, :]).mT
 
     def to_scipy(self) -> Any:
         """The first group's matrix as a SciPy CSR array."""
@@ -65,7 +65,7 @@ class Operator:
     def transposed(self) -> "Operator":
         return _Transposed(self)
 
-    def peak(self) -> Array:
+    def max_abs(self) -> Array:
         """The largest magnitude in each group, as (g, 1, 1); not finite if an entry is not."""
         raise NotImplementedError
 
@@ -83,26 +83,26 @@ class Operator:
             span = slice(start, min(start + height, m))
             yield span, self if height >= m else self.rows(Rows(span, span))
 
-    def wide_times(self, x: Array) -> Array:
+    def wide_matvec(self, x: Array) -> Array:
         """The product in the device's widest precision, without a wide copy of the whole matrix."""
         wide = self.backend.widest
         if wide is self.backend:
-            return self.times(x)
-        parts = [panel.entrywise(wide.cast, wide).times(wide.cast(x)) for _, panel in self.panels()]
+            return self.matvec(x)
+        parts = [panel.entrywise(wide.cast, wide).matvec(wide.cast(x)) for _, panel in self.panels()]
         return wide.xp.concat(parts, axis=-1)
 
     def lengths(self, axis: int) -> Array:
         """Euclidean lengths of the rows (axis 1), as (g, 1, m), or of the columns (axis 0), as (g, 1, n)."""
         squares = self.entrywise(lambda entries: entries * entries)
         ones = self.backend.full((self.groups, 1, self.shape[axis]), 1)
-        return self.backend.xp.sqrt(squares.times(ones) if axis else squares.transposed_times(ones))
+        return self.backend.xp.sqrt(squares.matvec(ones) if axis else squares.rmatvec(ones))
 
     def norm_squared(self) -> Array:
         """‖M‖₂² for each group, as (g, 1, 1). Without the entries at hand, the power method estimates it."""
         backend = self.backend
         v = backend.probe((self.groups, 1, self.shape[1]))
         for _ in range(POWER_STEPS):
-            v = self.transposed_times(self.times(v / (backend.norm(v) + backend.tiny)))
+            v = self.rmatvec(self.matvec(v / (backend.norm(v) + backend.tiny)))
         return backend.norm(v)
 
     def block_norms_squared(self, blocks: np.ndarray) -> Array:
@@ -116,11 +116,11 @@ class _Transposed(Operator):
         self.original, self.backend, self.shape = original, original.backend, original.shape[::-1]
         self.entries, self.groups = original.entries, original.groups
 
-    def times(self, x: Array) -> Array:
-        return self.original.transposed_times(x)
+    def matvec(self, x: Array) -> Array:
+        return self.original.rmatvec(x)
 
-    def transposed_times(self, r: Array) -> Array:
-        return self.original.times(r)
+    def rmatvec(self, r: Array) -> Array:
+        return self.original.matvec(r)
 
 
 class _SomeRows(Operator):
@@ -132,13 +132,13 @@ class _SomeRows(Operator):
         self.positions = np.arange(*rows.host.indices(whole.shape[0])) if isinstance(rows.host, slice) else rows.host
         self.shape = (self.positions.shape[-1], whole.shape[1])
 
-    def times(self, x: Array) -> Array:
-        return self.index.of_vectors(self.backend, self.whole.times(x))
+    def matvec(self, x: Array) -> Array:
+        return self.index.of_vectors(self.backend, self.whole.matvec(x))
 
-    def transposed_times(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         # The standard cannot scatter, so each row of the whole gathers its entry, or a zero put at the end.
         backend, height = self.backend, self.shape[0]
         source = np.full((*self.positions.shape[:-1], self.whole.shape[0]), height)
         np.put_along_axis(source, self.positions, np.arange(height), axis=-1)
         padded = backend.xp.concat([r, backend.full((*r.shape[:2], 1), 0)], axis=-1)
-        return self.whole.transposed_times(Rows.of(backend, source).of_vectors(backend, padded))
+        return self.whole.rmatvec(Rows.of(backend, source).of_vectors(backend, padded))

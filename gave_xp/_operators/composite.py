@@ -61,19 +61,19 @@ class _Composite(Operator):
     def select(self, members: Members) -> Operator:
         return type(self)(self.first.select(members), self.second.select(members))
 
-    def wide_times(self, x: Array) -> Array:
+    def wide_matvec(self, x: Array) -> Array:
         wide = self.backend.widest
-        return self.times(x) if wide is self.backend else self.entrywise(wide.cast, wide).times(wide.cast(x))
+        return self.matvec(x) if wide is self.backend else self.entrywise(wide.cast, wide).matvec(wide.cast(x))
 
 
 class _Product(_Composite):
     """firstᵀ · second."""
 
-    def times(self, x: Array) -> Array:
-        return self.first.transposed_times(self.second.times(x))
+    def matvec(self, x: Array) -> Array:
+        return self.first.rmatvec(self.second.matvec(x))
 
-    def transposed_times(self, r: Array) -> Array:
-        return self.second.transposed_times(self.first.times(r))
+    def rmatvec(self, r: Array) -> Array:
+        return self.second.rmatvec(self.first.matvec(r))
 
     def scaled(self, rows: Array, columns: Array) -> Operator:
         ones = self.backend.full((1, 1, self.first.shape[0]), 1)
@@ -81,11 +81,11 @@ class _Product(_Composite):
 
 
 class _Sum(_Composite):
-    def times(self, x: Array) -> Array:
-        return self.first.times(x) + self.second.times(x)
+    def matvec(self, x: Array) -> Array:
+        return self.first.matvec(x) + self.second.matvec(x)
 
-    def transposed_times(self, r: Array) -> Array:
-        return self.first.transposed_times(r) + self.second.transposed_times(r)
+    def rmatvec(self, r: Array) -> Array:
+        return self.first.rmatvec(r) + self.second.rmatvec(r)
 
     def scaled(self, rows: Array, columns: Array) -> Operator:
         return _Sum(self.first.scaled(rows, columns), self.second.scaled(rows, columns))
@@ -96,9 +96,9 @@ class _SideBySide(_Composite):
         super().__init__(first, second)
         self.shape = (first.shape[0], first.shape[1] + second.shape[1])
 
-    def times(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         n = self.first.shape[1]
-        return self.first.times(x[..., :n]) + self.second.times(x[..., n:])
+        return self.first.matvec(x[..., :n]) + self.second.matvec(x[..., n:])
 
-    def transposed_times(self, r: Array) -> Array:
-        return self.backend.xp.concat([self.first.transposed_times(r), self.second.transposed_times(r)], axis=-1)
+    def rmatvec(self, r: Array) -> Array:
+        return self.backend.xp.concat([self.first.rmatvec(r), self.second.rmatvec(r)], axis=-1)

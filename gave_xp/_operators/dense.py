@@ -30,10 +30,10 @@ class Dense(Operator):
         product = self.backend.matmul(xp.reshape(vectors, (1, g * s, length)), matrices)
         return xp.reshape(product, (g, s, matrices.shape[2]))
 
-    def times(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self._product(x, self.transpose)
 
-    def transposed_times(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self._product(r, self.data)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Dense":
@@ -48,7 +48,7 @@ class Dense(Operator):
     def transposed(self) -> "Dense":
         return Dense(self.backend, self.transpose)
 
-    def peak(self) -> Array:
+    def max_abs(self) -> Array:
         xp = self.backend.xp
         if self.entries == 0:
             return self.backend.full((self.groups, 1, 1), 0)
@@ -95,10 +95,10 @@ class Diagonal(Operator):
         self.groups, _, self.entries = data.shape
         self.shape = (self.entries, self.entries)
 
-    def times(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self.data * x
 
-    def transposed_times(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self.data * r
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Diagonal":
@@ -115,11 +115,11 @@ class Diagonal(Operator):
 
         return scipy.sparse.diags_array(self.backend.get(self.data)[0, 0], format="csr")
 
-    def peak(self) -> Array:
-        return self.backend.peak(self.data)
+    def max_abs(self) -> Array:
+        return self.backend.max_abs(self.data)
 
     def select(self, members: Members) -> "Diagonal":
         return Diagonal(self.backend, members.of_matrices(self.data))
 
-    def wide_times(self, x: Array) -> Array:
+    def wide_matvec(self, x: Array) -> Array:
         return self.backend.widest.cast(self.data) * self.backend.widest.cast(x)

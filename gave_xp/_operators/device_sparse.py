@@ -33,10 +33,10 @@ class DeviceSparse(Operator):
             return (matrix @ vectors[0, 0, :])[None, None, :]
         return xp.reshape((matrix @ xp.reshape(vectors, (g * s, length)).T).T, (g, s, height))
 
-    def times(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self._product(x, transposed=False)
 
-    def transposed_times(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self._product(r, transposed=True)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "DeviceSparse":
@@ -50,7 +50,7 @@ class DeviceSparse(Operator):
 
     def dense(self) -> Array:
         m, n = self.shape
-        return super().dense() if n <= m else self.transposed_times(self.backend.eye(m)[None, :, :])
+        return super().dense() if n <= m else self.rmatvec(self.backend.eye(m)[None, :, :])
 
     def to_scipy(self) -> Any:
         import scipy.sparse
@@ -58,8 +58,8 @@ class DeviceSparse(Operator):
         get = self.backend.get
         return scipy.sparse.csr_array((get(self.data), get(self.indices), self.indptr), shape=self.shape)
 
-    def peak(self) -> Array:
-        return self.backend.peak(self.data[None, None, :])
+    def max_abs(self) -> Array:
+        return self.backend.max_abs(self.data[None, None, :])
 
     def rows(self, rows: Rows) -> Operator:
         return super().rows(rows) if np.ndim(rows.host) == 2 else self._rows(rows.host)
@@ -88,7 +88,7 @@ class DeviceSparse(Operator):
         u = backend.put(np.random.default_rng(0).standard_normal((1, *blocks.shape)))
         for _ in range(POWER_STEPS):
             flat = xp.reshape(u / (backend.norm(u) + backend.tiny), (1, 1, blocks.size))
-            u = xp.reshape(apart.times(apart.transposed_times(flat)), u.shape)
+            u = xp.reshape(apart.matvec(apart.rmatvec(flat)), u.shape)
         return backend.norm(u)[:, :, 0]
 
 

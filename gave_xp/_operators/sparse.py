@@ -34,10 +34,10 @@ class Sparse(Operator):
         product = matrix @ self.backend.get(vectors).reshape(g * s, length).T
         return self.backend.put(product.T.reshape(g, s, matrix.shape[0]))
 
-    def times(self, x: Array) -> Array:
+    def matvec(self, x: Array) -> Array:
         return self._product(self.matrix, x)
 
-    def transposed_times(self, r: Array) -> Array:
+    def rmatvec(self, r: Array) -> Array:
         return self._product(self.transpose, r)
 
     def _with(self, data: Array, backend: Backend) -> "Sparse":
@@ -89,7 +89,7 @@ class Sparse(Operator):
     def transposed(self) -> "Sparse":
         return Sparse(self.backend, self.transpose.tocsr())
 
-    def peak(self) -> Array:
+    def max_abs(self) -> Array:
         data = self.matrix.data
         return self.backend.full((1, 1, 1), np.maximum(data.max(initial=0), -data.min(initial=0)))
 

@@ -36,11 +36,11 @@ class Streamed(Operator):
             span = slice(start, min(start + height, m))
             yield span, self.rows(Rows(span, span))
 
-    def times(self, x: Array) -> Array:
-        return self.backend.xp.concat([panel.times(x) for _, panel in self.panels()], axis=-1)
+    def matvec(self, x: Array) -> Array:
+        return self.backend.xp.concat([panel.matvec(x) for _, panel in self.panels()], axis=-1)
 
-    def transposed_times(self, r: Array) -> Array:
-        return sum(panel.transposed_times(r[..., span]) for span, panel in self.panels())
+    def rmatvec(self, r: Array) -> Array:
+        return sum(panel.rmatvec(r[..., span]) for span, panel in self.panels())
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Streamed":
         edit: Edit = lambda panel, _: panel.entrywise(function)  # noqa: E731
@@ -53,5 +53,5 @@ class Streamed(Operator):
     def dense(self) -> Array:
         return self.backend.xp.concat([panel.dense() for _, panel in self.panels()], axis=1)
 
-    def peak(self) -> Array:
-        return functools.reduce(self.backend.xp.maximum, (panel.peak() for _, panel in self.panels()))
+    def max_abs(self) -> Array:
+        return functools.reduce(self.backend.xp.maximum, (panel.max_abs() for _, panel in self.panels()))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends import Array, Backend
 from .._batch import Members
-from .._linear import Pencil
+from .._linear import Jacobian
 from .._operators import Operator
 
 
@@ -88,15 +88,15 @@ class Problem:
         self._last = x, residual
 
     def _residual(self, x: Array) -> Array:
-        return self.A.times(x) - self.B.times(self.kink(x)) - self.b
+        return self.A.matvec(x) - self.B.matvec(self.kink(x)) - self.b
 
-    def jacobian(self, x: Array) -> Pencil:
-        return Pencil(self.A, self.B, None, -self.slope(x))
+    def jacobian(self, x: Array) -> Jacobian:
+        return Jacobian(self.A, self.B, None, -self.slope(x))
 
-    def smoothed(self, x: Array, mu: Array) -> tuple[Array, Pencil]:
+    def smoothed(self, x: Array, mu: Array) -> tuple[Array, Jacobian]:
         """The residual and its Jacobian, with each corner of φ rounded over a width `mu`."""
         rounded = self.backend.xp.sqrt(x * x + mu * mu)
-        return self.A.times(x) - self.B.times(rounded) - self.b, Pencil(self.A, self.B, None, -x / rounded)
+        return self.A.matvec(x) - self.B.matvec(rounded) - self.b, Jacobian(self.A, self.B, None, -x / rounded)
 
     def over_ranks(self, g: Array, length: Array) -> tuple[Array, Array]:
         """A step's g and ‖s‖ over all processes that hold rows."""

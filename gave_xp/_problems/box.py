@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .._linear import Pencil
+from .._linear import Jacobian
 from .._operators import Diagonal, Operator, shifted
 from .base import Problem
 
@@ -20,7 +20,7 @@ _RIDGE, _SMOOTHED_RIDGE = 1e-8, 1e-13
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Box(Problem):
+class Complementarity(Problem):
     """M is balanced, and `b` is −q."""
 
     M: Operator
@@ -58,8 +58,8 @@ class Box(Problem):
         """Whether M looks symmetric and positive semidefinite to a random probe. Only speed depends on it."""
         backend, M = self.backend, self.M
         v = backend.probe((M.groups, 1, M.shape[0]))
-        image = M.times(v)
-        asymmetry = backend.norm(image - M.transposed_times(v)) - 1e3 * backend.eps * backend.norm(image)
+        image = M.matvec(v)
+        asymmetry = backend.norm(image - M.rmatvec(v)) - 1e3 * backend.eps * backend.norm(image)
         return bool((backend.read(asymmetry) <= 0).all() and (backend.read(backend.xp.vecdot(v, image)) > 0).all())
 
     def clip(self, t: Array) -> Array:
@@ -77,26 +77,26 @@ class Box(Problem):
 
     def _residual(self, x: Array) -> Array:
         z = self.clip(x)
-        return self.M.times(z) - self.b + (x - z)
+        return self.M.matvec(z) - self.b + (x - z)
 
-    def pencil(self, p: Array, q: Array, ridge: float = 0) -> Pencil:
+    def pencil(self, p: Array, q: Array, ridge: float = 0) -> Jacobian:
         """M diag(p) + diag(q)."""
-        J = Pencil(self.M, self._identity, p, q, ridge=ridge)
+        J = Jacobian(self.M, self._identity, p, q, ridge=ridge)
         J.symmetric = not J.is_dense and self.is_convex
         return J
 
-    def jacobian(self, x: Array) -> Pencil:
+    def jacobian(self, x: Array) -> Jacobian:
         inside = self.inside(x)
         return self.pencil(inside, 1 - inside, max(_RIDGE, 100 * self.backend.eps))
 
-    def smoothed(self, x: Array, mu: Array) -> tuple[Array, Pencil]:
+    def smoothed(self, x: Array, mu: Array) -> tuple[Array, Jacobian]:
         xp, far = self.backend.xp, self.backend.huge**0.4
         z, p = self.clip(x), 0
         for bound, sign in ((self.lower, 1), (self.upper, -1)):
             gap = xp.clip(x - bound, -far, far)
             rounded = xp.sqrt(gap * gap + mu * mu)
             z, p = z + sign * mu * mu / (2 * (rounded + xp.abs(gap))), p + sign * gap / (2 * rounded)
-        return self.M.times(z) - self.b + (x - z), self.pencil(p, 1 - p + self.least_ridge)
+        return self.M.matvec(z) - self.b + (x - z), self.pencil(p, 1 - p + self.least_ridge)
 
     @property
     def least_ridge(self) -> float:
@@ -104,7 +104,7 @@ class Box(Problem):
 
     def from_feasible(self, z: Array) -> Array:
         """The t for a point of the box. At a bound, w decides whether the entry stays there or is set free."""
-        return z - (1 - self.inside(z)) * (self.M.times(z) - self.b)
+        return z - (1 - self.inside(z)) * (self.M.matvec(z) - self.b)
 
     def start(self, x0: Array | None) -> Array:
         xp, zero = self.backend.xp, self.backend.full(self.b.shape, 0)
@@ -125,7 +125,7 @@ class Box(Problem):
         """One large bound must not excuse the rows that it does not enter, so each is held to its own terms."""
         if self.least_share is None:
             return self.weights
-        xp, terms = self.backend.xp, self._magnitudes.times(abs(z)) * self.weights
+        xp, terms = self.backend.xp, self._magnitudes.matvec(abs(z)) * self.weights
         return self.weights / xp.clip(xp.maximum(terms, self.least_share), max=1.0)
 
     def error(self, x: Array) -> np.ndarray:
@@ -133,7 +133,8 @@ class Box(Problem):
         backend, z = self.backend, self.clip(x)
         wrong = self.violation(z, self.residual(x) - (x - z))
         return np.maximum(
-            backend.read(backend.peak(wrong * self._weights_at(z))), backend.read(backend.peak(wrong)) / self.drive
+            backend.read(backend.max_abs(wrong * self._weights_at(z))),
+            backend.read(backend.max_abs(wrong)) / self.drive,
         )
 
     def answer(self, x: Array) -> Array:
@@ -142,11 +143,11 @@ class Box(Problem):
     def _delivered(self, x: Array) -> tuple[Array, Array]:
         """The z that the caller gets, in this problem's units, and its w in the widest precision."""
         z = self.backend.cast(self.answer(x)) / self.unit
-        return z, self.M.wide_times(z) - self.backend.widest.cast(self.b)
+        return z, self.M.wide_matvec(z) - self.backend.widest.cast(self.b)
 
     def verified_error(self, x: Array) -> np.ndarray:
         wide, (z, w) = self.backend.widest, self._delivered(x)
-        return wide.read(wide.peak(self.violation(z, w) * wide.cast(self._weights_at(z))))
+        return wide.read(wide.max_abs(self.violation(z, w) * wide.cast(self._weights_at(z))))
 
     def report(self, x: Array, error: np.ndarray) -> dict[str, Any]:
         wide, xp = self.backend.widest, self.backend.xp
@@ -154,4 +155,4 @@ class Box(Problem):
         w = w * wide.cast(self.w_unit)
         above, below = (wide.cast((z - bound) * self.unit) for bound in (self.lower, self.upper))
         natural = xp.maximum(xp.minimum(w, above), below)
-        return {"residual_norm": wide.read(wide.peak(natural)), "w": self.given.narrow(w)}
+        return {"residual_norm": wide.read(wide.max_abs(natural)), "w": self.given.narrow(w)}

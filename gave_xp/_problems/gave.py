@@ -25,7 +25,7 @@ class Gave(Problem):
     def norm(self, r: Array) -> np.ndarray:
         if not self.extreme:
             return super().norm(r)
-        peak = self.backend.peak(r) + self.backend.tiny  # b could not be scaled to 1, so squares may leave the range
+        peak = self.backend.max_abs(r) + self.backend.tiny  # b could not be scaled to 1, so squares may leave the range
         return super().norm(r / peak) * self.backend.read(peak)
 
     def answer(self, x: Array) -> Array:
@@ -47,27 +47,27 @@ class Gave(Problem):
         if wide is self.backend:
             return self.norm(self.residual(x)) / self.b_norm
         b = wide.cast(self.b)
-        return self.norm(self.A.wide_times(x) - self.B.wide_times(self.kink(x)) - b) / self.b_norm
+        return self.norm(self.A.wide_matvec(x) - self.B.wide_matvec(self.kink(x)) - b) / self.b_norm
 
     @functools.cached_property
     def balanced(self) -> tuple["Gave", Array | None]:
         # Positive factors commute with |·|, so the scaled problem is of the same kind.
         backend = self.backend
         rows, columns = equilibrate(self.A, self.B)
-        size = power_of_two(backend, backend.peak(self.b * rows))
+        size = power_of_two(backend, backend.max_abs(self.b * rows))
         A, B, unit = self.A.scaled(rows, columns), self.B.scaled(rows, columns), columns * size
         return dataclasses.replace(self, A=A, B=B, b=self.b * rows / size, unit=self.unit * unit), unit
 
     def slopes_at(self, x: Array) -> tuple[Array, Array]:
         """How ‖r‖²/2 changes as each entry of x moves up, and as it moves down. They differ in size only at 0."""
         xp, r = self.backend.xp, self.residual(x)
-        linear, kinked = self.A.transposed_times(r), self.B.transposed_times(r)
+        linear, kinked = self.A.rmatvec(r), self.B.rmatvec(r)
         return linear - xp.where(x < 0, -kinked, kinked), xp.where(x > 0, kinked, -kinked) - linear
 
     def is_least_squares(self, x: Array) -> np.ndarray:
         """Whether ‖r‖ is well above rounding and no entry of x can lower it."""
         backend, xp, norm = self.backend, self.backend.xp, self.norm(self.residual(x))
         lengths = self.A.lengths(0) + self.B.lengths(0) + backend.tiny
-        descent = backend.read(backend.peak(xp.clip(xp.minimum(*self.slopes_at(x)), max=0.0) / lengths))
+        descent = backend.read(backend.max_abs(xp.clip(xp.minimum(*self.slopes_at(x)), max=0.0) / lengths))
         noise = 10 * backend.eps * (self.b_norm + backend.read(backend.norm(x * lengths)))
         return (norm > 10 * noise) & (descent <= 10 * backend.eps**0.5 * norm + noise)

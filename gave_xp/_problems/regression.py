@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .._linear import Pencil
+from .._linear import Jacobian
 from .._operators import Diagonal, Operator, shifted
 from .base import Problem
-from .box import Box
+from .box import Complementarity
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -30,7 +30,7 @@ class _Regression(Problem):
         """The answer that the caller gets, in this problem's units, and its Lz − c."""
         if self._fitted is None or self._fitted[0] is not x:
             z = self.backend.cast(self.answer(x)) / self.unit
-            self._fitted = x, z, self.L.times(z) - self.c
+            self._fitted = x, z, self.L.matvec(z) - self.c
         return self._fitted[1:]
 
     def _unbalanced(self, z: Array, gradient: Array) -> Array:
@@ -39,7 +39,7 @@ class _Regression(Problem):
 
     def verified_error(self, x: Array) -> np.ndarray:
         z, misfit = self._fit(x)
-        return self.backend.read(self.backend.peak(self._unbalanced(z, self.L.transposed_times(misfit)) * self.weights))
+        return self.backend.read(self.backend.max_abs(self._unbalanced(z, self.L.rmatvec(misfit)) * self.weights))
 
     def report(self, x: Array, error: np.ndarray) -> dict[str, Any]:
         length = self.norm(self.c)
@@ -48,7 +48,7 @@ class _Regression(Problem):
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Nonnegative(_Regression, Box):
+class Nonnegative(_Regression, Complementarity):
     """The LCP with M = LᵀL and q = −Lᵀc."""
 
     def _unbalanced(self, z: Array, gradient: Array) -> Array:
@@ -78,10 +78,10 @@ class Ridge(_Regression):
         return 2 * self.backend.xp.where(x >= 0, self.lam, self.mu)
 
     def _residual(self, x: Array) -> Array:
-        return self.M.times(x) + self._penalty(x) * x - self.b
+        return self.M.matvec(x) + self._penalty(x) * x - self.b
 
-    def jacobian(self, x: Array) -> Pencil:
-        return Pencil(*self.matrices, self.backend.xp.ones_like(x), self._penalty(x), symmetric=True)
+    def jacobian(self, x: Array) -> Jacobian:
+        return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self._penalty(x), symmetric=True)
 
     def start(self, x0: Array | None) -> Array:
         zero = self.backend.full(self.b.shape, 0)

@@ -31,8 +31,8 @@ def equilibrate(*matrices: Operator) -> tuple[Array, Array]:
         return 1 / xp.where(sums > backend.tiny, sums, 1.0)
 
     for _ in range(_ROUNDS):
-        rows = inverse(sum(M.times(columns) for M in sizes))
-        columns = inverse(sum(M.transposed_times(rows) for M in sizes) * (n / m))
+        rows = inverse(sum(M.matvec(columns) for M in sizes))
+        columns = inverse(sum(M.rmatvec(rows) for M in sizes) * (n / m))
     return power_of_two(backend, rows), power_of_two(backend, columns)
 
 
@@ -41,6 +41,6 @@ def balance(M: Operator) -> Array:
     backend, xp = M.backend, M.backend.xp
     squares, d = M.entrywise(lambda entries: entries * entries), backend.full((M.groups, 1, M.shape[0]), 1)
     for _ in range(_ROUNDS):
-        sums = (squares.times(d * d) + squares.transposed_times(d * d)) * (d * d / 2)
+        sums = (squares.matvec(d * d) + squares.rmatvec(d * d)) * (d * d / 2)
         d = d / xp.where(sums > backend.tiny, sums, 1.0) ** 0.25
     return power_of_two(backend, d * 2**0.5)

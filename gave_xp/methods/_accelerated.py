@@ -8,8 +8,8 @@ import numpy as np
 
 from .._backends import Array
 from .._kernels import fused
-from .._kernels.anderson import Anderson
-from .._kernels.step import Partition, Rule
+from .._kernels.reference.anderson import Anderson
+from .._kernels.reference.step import Partition, Rule
 from .._operators import Dense
 from .._problems import Problem
 from . import _costs

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from .._linear import dense_bytes, fits
 from .._operators import Dense
-from .._problems import Box, Gave, Nonnegative, Problem
+from .._problems import Complementarity, Gave, Nonnegative, Problem
 from . import _compressed, _costs, _lawson_hanson, _many
 from ._accelerated import Accelerated
 from ._base import Method, Stage
@@ -34,7 +34,7 @@ class Auto(Method):
         if isinstance(problem, Gave):
             yield from _quick(problem)
             yield from _thorough(problem)
-        elif isinstance(problem, Box):
+        elif isinstance(problem, Complementarity):
             yield from _complementarity(problem)
         else:
             yield from (Stage(Newton()), Stage(SmoothingNewton()))
@@ -92,7 +92,7 @@ def _thorough(problem: Gave) -> Iterator[Stage]:
         yield Stage(GaussNewton())
 
 
-def _complementarity(problem: Box) -> Iterator[Stage]:
+def _complementarity(problem: Complementarity) -> Iterator[Stage]:
     n = problem.shape[0]
     if isinstance(problem, Nonnegative) and math.prod(problem.L.shape) <= 40 * _SMALL and n <= 2000:
         yield Stage(_lawson_hanson.LawsonHanson(), only=_lawson_hanson.is_needed(problem))

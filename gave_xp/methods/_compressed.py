@@ -8,8 +8,8 @@ import numpy as np
 
 from .._backends import Array
 from .._kernels import fused
-from .._kernels.compressed import Compressed
-from .._kernels.step import Partition
+from .._kernels.cpu.compressed_copy import Compressed
+from .._kernels.reference.step import Partition
 from .._operators import Dense, Streamed
 from .._problems import Gave, Problem
 from ._base import Method, Run, Step

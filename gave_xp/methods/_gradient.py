@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator
 
 from .._backends import Array
-from .._problems import Box, Problem
+from .._problems import Complementarity, Problem
 from ._base import Method, Run, Step
 
 _STEPS_PER_READ = 25
@@ -23,16 +23,16 @@ class ProjectedGradient(Method):
     patience = math.inf
 
     def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        assert isinstance(problem, Box)
+        assert isinstance(problem, Complementarity)
         backend, xp, M = problem.backend, problem.backend.xp, problem.M
         # Each row's step is one over its sum of magnitudes, which bounds M from above.
-        step = 1 / (M.entrywise(xp.abs).times(xp.ones_like(x)) + backend.eps)
+        step = 1 / (M.entrywise(xp.abs).matvec(xp.ones_like(x)) + backend.eps)
         z = ahead = problem.clip(x)
         age, inside, most = xp.zeros_like(x[..., :1]), problem.inside(z), 0
         while True:
             steps = int(min(_STEPS_PER_READ, run.left))
             for _ in range(steps):
-                previous, z = z, problem.clip(ahead - step * (M.times(ahead) - problem.b))
+                previous, z = z, problem.clip(ahead - step * (M.matvec(ahead) - problem.b))
                 age, move, behind = age + 1, z - previous, ahead
                 ahead = z + age / (age + 3) * move
             age = xp.where(xp.sum((behind - z) * move / step, axis=-1, keepdims=True) > 0, 0.0, age)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backends import Array
-from .._problems import Box, Problem
+from .._problems import Complementarity, Problem
 from ._base import Method, Run, Step
 from ._smoothing import polished
 
@@ -27,7 +27,7 @@ class InteriorPoint(Method):
     patience = 60
 
     def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        assert isinstance(problem, Box)
+        assert isinstance(problem, Complementarity)
         backend, xp, zero = problem.backend, problem.backend.xp, problem.backend.xp.zeros_like(x)
         lower, upper, sign = problem.lower + zero, problem.upper + zero, xp.stack([zero + 1, zero - 1])
         bounds, movable = xp.stack([lower, upper]), backend.cast(lower < upper)
@@ -44,7 +44,7 @@ class InteriorPoint(Method):
             stiffness = xp.sum(force / slack, axis=0)
             p = movable / (1 + stiffness)
             J = problem.pencil(p, 1 - movable + p * stiffness + problem.least_ridge)
-            dz = p * J.solve(xp.sum(sign * pull, axis=0) - problem.M.times(z) + problem.b, run.active, rtol=1e-8)
+            dz = p * J.solve(xp.sum(sign * pull, axis=0) - problem.M.matvec(z) + problem.b, run.active, rtol=1e-8)
             d_slack = counted * sign * dz
             d_force = pull - force - force / slack * d_slack
             falls = xp.maximum(-d_slack / slack, -d_force / (force + backend.tiny))
@@ -54,4 +54,4 @@ class InteriorPoint(Method):
             reached = backend.read(mu)
             ready = run.active & (reached < due)
             due = np.where(ready, reached / _POLISH_EVERY, due)
-            yield Step(polished(problem, z - (problem.M.times(z) - problem.b), ready))
+            yield Step(polished(problem, z - (problem.M.matvec(z) - problem.b), ready))

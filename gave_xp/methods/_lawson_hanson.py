@@ -19,7 +19,7 @@ def is_needed(problem: Nonnegative) -> np.ndarray:
     if m < n:
         return np.ones(problem.tolerance.size, bool)
     condition = np.ones(problem.M.groups)
-    for times in (problem.M.times, backend.factor(problem.M.dense())):  # the power method, on LᵀL and its inverse
+    for times in (problem.M.matvec, backend.factor(problem.M.dense())):  # the power method, on LᵀL and its inverse
         v = backend.probe((problem.M.groups, 1, n))
         for _ in range(3):
             v = times(v / backend.norm(v))
@@ -46,4 +46,4 @@ class LawsonHanson(Method):
             with contextlib.suppress(RuntimeError):  # its iteration limit; the next stage goes on from x
                 z[k] = scipy.optimize.nnls(L[k * len(L) // len(c)], c[k], maxiter=30 * n)[0]
         z = backend.put(z.reshape(x.shape))
-        yield Step(backend.xp.where(z > 0, z, -backend.xp.clip(problem.M.times(z) - problem.b, min=0.0)))
+        yield Step(backend.xp.where(z > 0, z, -backend.xp.clip(problem.M.matvec(z) - problem.b, min=0.0)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends import Array
 from .._batch import Members
-from .._problems import Box, Problem
+from .._problems import Complementarity, Problem
 from ._base import Method, Run, Step
 from ._smoothing import polished
 
@@ -24,7 +24,7 @@ class Lemke(Method):
     patience = np.inf
 
     def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        assert isinstance(problem, Box)
+        assert isinstance(problem, Complementarity)
         backend, attempt = problem.backend, 0
         while True:
             points = np.array(backend.get(x), dtype=float).reshape(-1, x.shape[-1])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backends import Array
-from .._compiled import team
+from .._kernels.cpu import threads
 from .._kernels.fused import host_array
 from .._problems import Problem
 from ._base import Method, Run, Step
@@ -17,7 +17,7 @@ _MOST_STEPS = 12
 
 def applies(problem: Problem) -> bool:
     (m, n), stored = problem.shape, all(host_array(M) is not None for M in problem.matrices)
-    return stored and m == n and team.is_many_small(math.prod(problem.batch), n)
+    return stored and m == n and threads.is_many_small(math.prod(problem.batch), n)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,17 +27,19 @@ class ManyNewton(Method):
     name = "newton"
 
     def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        from .._compiled import small
+        from .._kernels.cpu import small
 
         backend, n = problem.backend, problem.shape[1]
-        A, B = (team.frozen(host_array(M)) for M in problem.matrices)  # type: ignore[arg-type]
-        b, points = team.frozen(backend.get(problem.b).reshape(-1, n)), backend.get(x).reshape(-1, n).copy()
+        A, B = (threads.frozen(host_array(M)) for M in problem.matrices)  # type: ignore[arg-type]
+        b, points = threads.frozen(backend.get(problem.b).reshape(-1, n)), backend.get(x).reshape(-1, n).copy()
         r, steps, goals = np.empty_like(points), np.zeros(len(b), np.int64), problem.tolerance * problem.b_norm
-        lanes, most = team.lanes_for(b.size * n), int(min(_MOST_STEPS, run.left))
-        work = team.lane_matrices(lanes, n + 2, n, b.dtype)
-        for first in range(0, len(b), at_once := team.ENTRIES_PER_CALL // n**2 // 4):
+        chunks, most = threads.chunk_count(b.size * n), int(min(_MOST_STEPS, run.left))
+        work = threads.aligned_matrices(chunks, n + 2, n, b.dtype)
+        for first in range(0, len(b), at_once := threads.ENTRIES_PER_CALL // n**2 // 4):
             span = first, min(first + at_once, len(b))
-            team.share(small.newton, lanes, team.thread_limit(), A, B, b, goals, most, *span, points, r, steps, work)
+            threads.share(
+                small.newton, chunks, threads.thread_limit(), A, B, b, goals, most, *span, points, r, steps, work
+            )
         x = backend.put(points.reshape(x.shape))
         problem.remember(x, backend.put(r.reshape(x.shape)))
         yield Step(x, steps)

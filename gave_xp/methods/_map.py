@@ -38,7 +38,7 @@ class MAP(Method):
             difference, total = x - d[..., :n], xp.abs(x) + d[..., n:]
             larger = xp.clip((total + xp.abs(difference)) / 2, min=0.0)
             previous, x = x, xp.where(difference >= 0, larger, -larger)
-            steady = np.where(backend.read(backend.peak(xp.sign(x) - xp.sign(previous))) == 0, steady + 1, 0)
+            steady = np.where(backend.read(backend.max_abs(xp.sign(x) - xp.sign(previous))) == 0, steady + 1, 0)
             if (ready := run.active & (steady >= _STEADY) & (steady % 50 == _STEADY)).any():
                 r = problem.residual(x)
                 guess = x - problem.jacobian(x).solve(r, ready)

@@ -45,7 +45,7 @@ class SinglePicard(Picard):
         solve = pseudo_inverse(problem.A.entrywise(single.cast, single), careful=False)
         B = problem.B.entrywise(single.cast, single)
         formed = isinstance(B, Dense | Diagonal) and 10 * problem.batch[1] > n and B.groups == problem.A.groups
-        coupling = Dense(single, solve(B.dense().mT).mT).times if formed else lambda y: solve(B.times(y))
+        coupling = Dense(single, solve(B.dense().mT).mT).matvec if formed else lambda y: solve(B.matvec(y))
         while True:
             r = problem.residual(x)
             scale = spread(backend, problem.norm(r) + backend.tiny, r)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends import Array
 from .._kernels.fused import choose_stepper, compiles_norms, fuses_dense
-from .._kernels.step import Block, Partition, Rule, Stepper, stretch
+from .._kernels.reference.step import Block, Partition, Rule, Stepper, stretch
 from .._operators import Dense
 from .._problems import Problem
 from . import _costs
@@ -157,9 +157,7 @@ def _gaussian(problem: Problem, rule: Rule, size: int, rng: np.random.Generator)
     def draw() -> Block:
         S, norm_squared = normal((m, size)), None
         if not rule.polyak:
-            norm_squared = Dense(
-                backend, A.transposed_times(backend.xp.broadcast_to(S.T, (A.groups, size, m)))
-            ).norm_squared()
+            norm_squared = Dense(backend, A.rmatvec(backend.xp.broadcast_to(S.T, (A.groups, size, m)))).norm_squared()
         return Block(A, problem.B, problem.b, norm_squared, S=S)
 
     return lambda x, steps: stretch(problem, rule, (draw() for _ in range(steps)), x)

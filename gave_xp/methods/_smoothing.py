@@ -30,9 +30,9 @@ class SmoothingNewton(Method):
         backend, read = problem.backend, problem.backend.read
         # The Jacobian's size turns the residual's units into x's.
         ones = backend.full(x.shape, 1)
-        gain = np.maximum(*(problem.norm(M.times(ones * _signs(problem))) for M in problem.matrices))
+        gain = np.maximum(*(problem.norm(M.matvec(ones * _signs(problem))) for M in problem.matrices))
         gain = gain / np.sqrt(problem.shape[0]) + backend.tiny
-        mu = np.maximum(read(backend.peak(problem.residual(x))) / gain, backend.tiny**0.25)
+        mu = np.maximum(read(backend.max_abs(problem.residual(x))) / gain, backend.tiny**0.25)
         floor = mu * backend.eps
         while True:
             width = spread(backend, mu, x)
@@ -43,7 +43,7 @@ class SmoothingNewton(Method):
                 return problem.norm(problem.smoothed(trial, width)[0])
 
             x, stuck = backtrack(problem, x, lambda t: x - t * d, size, problem.norm(r), run.active, 25)  # noqa: B023
-            close = run.active & (read(backend.peak(problem.smoothed(x, width)[0])) < mu * gain / 2)
+            close = run.active & (read(backend.max_abs(problem.smoothed(x, width)[0])) < mu * gain / 2)
             mu = np.maximum(np.where(close | stuck, mu / _SHRINK, mu), floor)
             yield Step(polished(problem, x, close | stuck))
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._api.inputs import as_array
 from .._backends import csr_parts, is_sparse, to_numpy
-from .._inputs import as_array
 
 
 def host_matrices(A: Any, B: Any) -> tuple[Any, Any]:

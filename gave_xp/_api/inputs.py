@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ._backends import Array, Backend, csr_parts, is_sparse, library_of, to_numpy, type_name
-from ._batch import Layout, Shape
-from ._operators import Dense, DeviceSparse, Operator, Sparse, Streamed
-from ._problems.scaling import host_power_of_two
+from .._backends import Array, Backend, csr_parts, is_sparse, library_of, to_numpy, type_name
+from .._batch import Layout, Shape
+from .._operators import Dense, DeviceSparse, Operator, Sparse, Streamed
+from .._problems.scaling import host_power_of_two
 
 _STREAMED_BYTES = 2**20
 _SAFE_SIZES = 2.0**-12, 2.0**24  # matrices of these sizes need no scaled copy, even for work in float32
@@ -105,7 +105,7 @@ def _is_mapped(value: Any) -> bool:
 def load_vectors(backend: Backend, layout: Layout, name: str, value: Any) -> tuple[Array, np.ndarray]:
     """Finite vectors as (g, s, length), and each one's largest magnitude."""
     vectors = layout.vectors(move(backend, value))
-    return vectors, finite(backend, name, backend.read(backend.peak(vectors)))
+    return vectors, finite(backend, name, backend.read(backend.max_abs(vectors)))
 
 
 def finite(backend: Backend, name: str, sizes: np.ndarray) -> np.ndarray:
@@ -123,7 +123,7 @@ def size_of(name: str, M: Operator, sample: bool = False) -> np.ndarray:
         sizes = backend.read(backend.norm(backend.norm(data).mT))  # one pass, but it can overflow
         if _is_safe(sizes):
             return sizes
-    return finite(backend, name, backend.read(M.peak()))
+    return finite(backend, name, backend.read(M.max_abs()))
 
 
 def _is_safe(sizes: np.ndarray) -> bool:

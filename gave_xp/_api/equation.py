@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from . import _gradients, _shortcut
-from ._backends import Backend, is_sparse
-from ._batch import Layout, spread
-from ._call import Options, Posed, run
-from ._inputs import as_vectors, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
-from ._operators import Diagonal, Operator
-from ._problems import Gave
-from ._problems.scaling import host_power_of_two
-from ._result import Result, State
-from .methods._base import Method
+from .._backends import Backend, is_sparse
+from .._batch import Layout, spread
+from .._operators import Diagonal, Operator
+from .._problems import Gave
+from .._problems.scaling import host_power_of_two
+from .._result import Result, State
+from ..methods._base import Method
+from . import autodiff, shortcut
+from .call import Options, Posed, run
+from .inputs import as_vectors, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
 
 _LATE_CHECK_ENTRIES = 2**16
 
@@ -78,7 +78,7 @@ def solve(
     array([-2.,  3.])
     """
     options = Options(method, x0, rtol, atol, maxiter, rng, callback, progress, backend, device, dtype)
-    if result := _shortcut.attempt(A, B, b, options):
+    if result := shortcut.attempt(A, B, b, options):
         return result
     given, arrays = options.arrays(A=A, B=B, b=b)
     return run(given, options, lambda: pose(given, arrays, options))
@@ -95,7 +95,7 @@ def pose(backend: Backend, arrays: dict[str, Any], options: Options) -> Posed:
     units, scaled = in_safe_units(sizes if sizes.any() else B_sizes.max(initial=0, keepdims=True), A, B)
     check_data = (lambda: (size_of("A", A), size_of("B", B))) if late else None
     problem = in_units(scaled[0], scaled[1], b, units, peaks, options, check_data=check_data)
-    return Posed(problem, layout, x0, _gradients.for_gave(problem, layout, arrays))
+    return Posed(problem, layout, x0, autodiff.for_gave(problem, layout, arrays))
 
 
 def load_matrices(backend: Backend, arrays: dict[str, Any]) -> tuple[Layout, Operator, Operator]:

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from ._backends import Array, Backend, choose
-from ._batch import Layout
-from ._driver import Ledger
-from ._inputs import as_array
-from ._problems import Problem
-from ._result import Check, ConvergenceWarning, LCPResult, RegressionResult, Result, State, Status
-from .methods._base import Method, Run, check_count, check_number
-from .methods._registry import resolve
+from .._backends import Array, Backend, choose
+from .._batch import Layout
+from .._driver.loop import Driver
+from .._problems import Problem
+from .._result import Check, ConvergenceWarning, LCPResult, RegressionResult, Result, State, Status
+from ..methods._base import Method, Run, check_count, check_number
+from ..methods._registry import resolve
+from .inputs import as_array
 
 DEFAULT_RTOL = {32: 1e-5, 64: 1e-8}
 SOLVED = "Solved, and verified on the data as given."
@@ -94,12 +94,12 @@ def run(given: Backend, options: Options, pose: Callable[[], Posed]) -> Any:
     with given.scope(), np.errstate(all="ignore"):
         posed = pose()
         problem = posed.problem
-        ledger = Ledger(problem, problem.start(posed.x0), options.maxiter, Run(options.rng, bool(options.callback)))
-        report = _Report(given, posed, ledger, options)
-        with _progress_bar(ledger) if options.progress else contextlib.nullcontext() as report.show:
-            ledger.drive(options.method, report.observe)
+        driver = Driver(problem, problem.start(posed.x0), options.maxiter, Run(options.rng, bool(options.callback)))
+        report = _Report(given, posed, driver, options)
+        with _progress_bar(driver) if options.progress else contextlib.nullcontext() as report.show:
+            driver.drive(options.method, report.observe)
         result = report.result()
-    if ledger.status.any():
+    if driver.status.any():
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
 
@@ -107,12 +107,12 @@ def run(given: Backend, options: Options, pose: Callable[[], Posed]) -> Any:
 class _Report:
     """Turns the driver's flat numbers, in its own units, into the caller's."""
 
-    def __init__(self, given: Backend, posed: Posed, ledger: Ledger, options: Options) -> None:
+    def __init__(self, given: Backend, posed: Posed, driver: Driver, options: Options) -> None:
         self.given, self.problem, self.layout, self.attach = given, posed.problem, posed.layout, posed.attach
-        self.ledger, self.options = ledger, options
+        self.driver, self.options = driver, options
         self.show: Callable[[str, np.ndarray], None] | None = None
         self.history: list[Check] = []
-        self._record("start", ledger.error)
+        self._record("start", driver.error)
 
     def _numbers(self, values: np.ndarray) -> Any:
         if not self.layout.shape:
@@ -122,7 +122,7 @@ class _Report:
     def _record(self, name: str, errors: np.ndarray) -> None:
         norms = np.fmin(errors * self.problem.reference, np.inf)  # which turns NaN into infinity
         shaped = self.layout.restore_flat(norms) if self.layout.shape else norms.item()
-        self.history.append(Check(int(self.ledger.nit.max(initial=0)), shaped, name))
+        self.history.append(Check(int(self.driver.nit.max(initial=0)), shaped, name))
 
     def observe(self, name: str, errors: np.ndarray, iterate: Callable[[], Array]) -> bool:
         self._record(name, errors)
@@ -137,7 +137,7 @@ class _Report:
                 x = iterate()
                 return self._numbers(problem.report(x, problem.verified_error(x))["residual_norm"])
 
-        nit = self._numbers(self.ledger.nit)
+        nit = self._numbers(self.driver.nit)
         state = State(nit, name, lambda: self.layout.restore(problem.answer(iterate())), residual_norm)
         try:
             self.options.callback(state)
@@ -146,31 +146,31 @@ class _Report:
         return False
 
     def result(self) -> Result:
-        problem, ledger, method = self.problem, self.ledger, self.options.method
+        problem, driver, method = self.problem, self.driver, self.options.method
         fields = {
             name: self.layout.restore(value) if value.ndim == 3 else self._numbers(value)
-            for name, value in problem.report(ledger.x, ledger.verified).items()
+            for name, value in problem.report(driver.x, driver.verified).items()
         }
-        x, status, solved = self.layout.restore(problem.answer(ledger.x)), self._numbers(ledger.status), ledger.solved
+        x, status, solved = self.layout.restore(problem.answer(driver.x)), self._numbers(driver.status), driver.solved
         kind = LCPResult if "w" in fields else RegressionResult if "optimality" in fields else Result
         result = kind(
             x=x,
             success=self._numbers(solved),
             status=status if self.layout.shape else Status(status),
             message=self._message(),
-            nit=self._numbers(ledger.nit),
-            method=_told(ledger.route) or method.name,
+            nit=self._numbers(driver.nit),
+            method=_told(driver.route) or method.name,
             history=tuple(self.history),
             **fields,
         )
-        return dataclasses.replace(result, **self.attach(result, ledger.x, solved)) if self.attach else result
+        return dataclasses.replace(result, **self.attach(result, driver.x, solved)) if self.attach else result
 
     def _message(self) -> str:
-        ledger, status = self.ledger, self.ledger.status
+        driver, status = self.driver, self.driver.status
         if not status.any():
             return SOLVED
         worst = Status(int(np.bincount(status[status > 0]).argmax()))
-        error = ledger.verified[status == worst].max()
+        error = driver.verified[status == worst].max()
         advice = self.options.method.advice(self.problem) if worst in (Status.STALLED, Status.DIVERGED) else ""
         if worst == Status.STALLED and error < 1e3 * self.given.eps:
             wider = " or pass dtype=float64" * (self.given.bits == 32)
@@ -194,16 +194,16 @@ def _told(route: list[str]) -> str:
 
 
 @contextlib.contextmanager
-def _progress_bar(ledger: Ledger) -> Iterator[Callable[[str, np.ndarray], None]]:
+def _progress_bar(driver: Driver) -> Iterator[Callable[[str, np.ndarray], None]]:
     """A bar that fills with the digits gained, since the number of iterations is not known ahead."""
     from tqdm import tqdm
 
-    goal = ledger.problem.tolerance.clip(ledger.problem.backend.eps)
+    goal = driver.problem.tolerance.clip(driver.problem.backend.eps)
 
     def digits_left(errors: np.ndarray) -> float:
         return float(np.log10(np.nan_to_num(errors / goal, nan=1e300).max(initial=1)))
 
-    total = max(digits_left(ledger.error), 1e-9)
+    total = max(digits_left(driver.error), 1e-9)
     with tqdm(total=total, bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", miniters=0) as bar:
 
         def show(name: str, errors: np.ndarray) -> None:

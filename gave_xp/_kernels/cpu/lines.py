@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .team import LINE
+from .threads import LINE
 
 _FLAGS = ("reassoc", "contract")
 _INT = ir.IntType(32)

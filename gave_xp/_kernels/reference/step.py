@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Array
-from .._operators import Operator, Rows, Streamed
-from .._problems import Problem
+from ..._backends import Array
+from ..._operators import Operator, Rows, Streamed
+from ..._problems import Problem
 
 _KEPT_BYTES = 2**25  # gathered blocks are kept for reuse only while the whole problem is this small
 
@@ -63,15 +63,15 @@ class Partition:
 def step(problem: Problem, rule: Rule, block: Block, x: Array) -> tuple[Array, Array]:
     """One step from x, for every member of a batch at once. Returns the next x and ‖s‖."""
     backend, A, B, S = problem.backend, block.A, block.B, block.S
-    s = A.times(x) - B.times(problem.kink(x)) - block.b
+    s = A.matvec(x) - B.matvec(problem.kink(x)) - block.b
     if block.mask is not None:
         s = s * block.mask
     if S is not None:
         s = s @ S
     lifted = s if S is None else s @ S.mT
-    g = A.transposed_times(lifted)
+    g = A.rmatvec(lifted)
     if rule.jacobian:
-        g = g - problem.slope(x) * B.transposed_times(lifted)
+        g = g - problem.slope(x) * B.rmatvec(lifted)
     g, length = problem.over_ranks(g, backend.norm(s))
     if not rule.polyak:
         norm_squared = A.norm_squared() if block.norm_squared is None else block.norm_squared

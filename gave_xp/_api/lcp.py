@@ -5,14 +5,14 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .. import _gradients
 from .._backends import Array, Backend
 from .._batch import Layout, spread
-from .._call import DEFAULT_RTOL, Keywords, Options, Posed, run
-from .._inputs import as_vectors, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
-from .._problems import Box
+from .._problems import Complementarity
 from .._problems.scaling import balance, host_power_of_two
 from .._result import LCPResult
+from . import autodiff
+from .call import DEFAULT_RTOL, Keywords, Options, Posed, run
+from .inputs import as_vectors, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
 
 
 def solve_lcp(M: Any, q: Any, *, lower: Any = 0.0, upper: Any = math.inf, **keywords: Unpack[Keywords]) -> LCPResult:
@@ -70,17 +70,20 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
     w, least_share = q, None
     if not standard:
         corner = xp.minimum(xp.maximum(xp.zeros_like(q), lower), upper)
-        w, terms = M.times(corner) + q, backend.read(backend.peak(M.entrywise(xp.abs).times(xp.abs(corner)) * to_w))
+        w, terms = (
+            M.matvec(corner) + q,
+            backend.read(backend.max_abs(M.entrywise(xp.abs).matvec(xp.abs(corner)) * to_w)),
+        )
         roundings = 16 / DEFAULT_RTOL[given.bits]
         if (lost := reference < roundings * given.eps * terms).any():
             least_share = spread(backend, np.where(lost, np.maximum(reference / terms, roundings * backend.eps), 1), q)
             reference = np.where(lost, terms, reference)
-    drive = backend.read(backend.peak(xp.clip(w, max=0.0) if standard else w))
+    drive = backend.read(backend.max_abs(xp.clip(w, max=0.0) if standard else w))
     if not np.isfinite(drive).all():
         raise ValueError("q or the bounds are so large beside M that x is beyond the floating-point range: rescale")
     sizes = host_power_of_two(drive)
     size = spread(backend, sizes, q)
-    problem = Box(
+    problem = Complementarity(
         backend=backend,
         given=given,
         M=M,
@@ -96,7 +99,7 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
         reference=reference,
         tolerance=options.tolerance(given, reference),
     )
-    return Posed(problem, layout, x0, _gradients.for_lcp(problem, layout, arrays))
+    return Posed(problem, layout, x0, autodiff.for_lcp(problem, layout, arrays))
 
 
 def _bounds(backend: Backend, layout: Layout, arrays: dict[str, Any], n: int) -> tuple[Array, Array, bool]:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backends import Array, Backend, autograd_for
-from ._batch import Layout, spread, where
-from ._problems import Box, Gave, Problem
-from ._problems.scaling import equilibrate
+from .._backends import Array, Backend, autograd_for
+from .._batch import Layout, spread, where
+from .._problems import Complementarity, Gave, Problem
+from .._problems.scaling import equilibrate
 
 # Takes the result, the solver's own x and each member's success; returns the result's fields that get gradients.
 Attach = Callable[[Any, Array, np.ndarray], dict[str, Array]]
@@ -42,14 +42,14 @@ def for_gave(problem: Gave, layout: Layout, arrays: dict[str, Any]) -> Attach | 
     def fingerprint() -> Array:
         probe = backend.probe((problem.batch[0], 1, problem.shape[1]))
         with backend.scope():
-            return backend.xp.concat([M.times(probe) for M in problem.matrices], axis=-1)
+            return backend.xp.concat([M.matvec(probe) for M in problem.matrices], axis=-1)
 
     def attach(result: Any, x: Array, solved: np.ndarray) -> dict[str, Array]:
         # A and B are views of the caller's arrays, and autograd sees no change in one that it has no use for.
         before = fingerprint()
 
         def solution() -> _Solution:
-            if not bool(backend.xp.all(abs(fingerprint() - before) <= 100 * backend.eps * backend.peak(before))):
+            if not bool(backend.xp.all(abs(fingerprint() - before) <= 100 * backend.eps * backend.max_abs(before))):
                 raise RuntimeError("x has no gradient: A or B was modified in place after the solve")
             return _balanced(problem, x)
 
@@ -70,12 +70,12 @@ def _balanced(problem: Gave, x: Array) -> _Solution:
         rows = xp.ones_like(rows) * xp.min(rows, axis=-1, keepdims=True)
     A, B = problem.A.scaled(rows, columns), problem.B.scaled(rows, columns)
     r_unit = spread(backend, np.where(problem.reference > 0, problem.reference / problem.b_norm, 1.0), x) / rows
-    gap = xp.where(B.entrywise(abs).transposed_times(xp.ones_like(rows)) > 0, abs(x / columns), math.inf)
+    gap = xp.where(B.entrywise(abs).rmatvec(xp.ones_like(rows)) > 0, abs(x / columns), math.inf)
     scaled = dataclasses.replace(problem, A=A, B=B, b=problem.b * rows)
     return _Solution(scaled, x / columns, [problem.unit * columns], r_unit, gap)
 
 
-def for_lcp(problem: Box, layout: Layout, arrays: dict[str, Any]) -> Attach | None:
+def for_lcp(problem: Complementarity, layout: Layout, arrays: dict[str, Any]) -> Attach | None:
     if (autograd := autograd_for(problem.backend, arrays)) is None:
         return None
 
@@ -100,7 +100,7 @@ def for_regression(problem: Any, layout: Layout, arrays: dict[str, Any], r_unit:
     def attach(result: Any, x: Array, solved: np.ndarray) -> dict[str, Array]:
         xp, (L, c, answer) = problem.backend.xp, map(autograd.tensor, (arrays["L"], arrays["c"], result.x))
         F = autograd.product(L, autograd.product(L, answer) - c, transposed=True)
-        if isinstance(problem, Box):
+        if isinstance(problem, Complementarity):
             x = problem.from_feasible(problem.clip(x))
             rate, gap = problem.unit * problem.inside(x), _to_bounds(problem, x)
         else:
@@ -112,7 +112,7 @@ def for_regression(problem: Any, layout: Layout, arrays: dict[str, Any], r_unit:
     return attach
 
 
-def _to_bounds(problem: Box, t: Array) -> Array:
+def _to_bounds(problem: Complementarity, t: Array) -> Array:
     return problem.backend.xp.minimum(abs(t - problem.lower), abs(t - problem.upper))
 
 
@@ -125,16 +125,16 @@ def _pull_back(
         with backend.scope(), np.errstate(all="ignore"):
             parts, solution = [layout.vectors(backend.cast(gradient)) for gradient in gradients], find_solution()
             problem, x, rates, r_unit, _ = solution
-            used = backend.read(sum(map(backend.peak, parts))) != 0
+            used = backend.read(sum(map(backend.max_abs, parts))) != 0
             if (used & ~solved).any():
                 raise RuntimeError("x has no gradient where the solve failed: leave those members out of the loss")
             y = backend.full(problem.b.shape, 0)
             if used.any():
                 _check(solution, used)
                 v = sum(part * rate for part, rate in zip(parts, rates, strict=True))
-                size = backend.peak(v) + backend.tiny  # so that no norm overflows, and a NaN only passes through
+                size = backend.max_abs(v) + backend.tiny  # so that no norm overflows, and a NaN only passes through
                 v = backend.xp.where(backend.xp.isfinite(size), v / size, 0.0)
-                y = where(backend, used, problem.jacobian(x).solve(v, used, T=True) * (-size / r_unit), y)
+                y = where(backend, used, problem.jacobian(x).solve(v, used, transposed=True) * (-size / r_unit), y)
             return layout.restore(y)
 
     return pull_back
@@ -147,16 +147,16 @@ def _check(solution: _Solution, used: np.ndarray) -> None:
     if m < n:
         raise RuntimeError(f"x has no gradient: {m} equations do not determine {n} unknowns")
     probe = backend.probe(x.shape)
-    miss = problem.norm(J.transposed_times(J.solve(probe, used, T=True)) - probe) / problem.norm(probe)
+    miss = problem.norm(J.rmatvec(J.solve(probe, used, transposed=True)) - probe) / problem.norm(probe)
     if (used & ~(miss < min(backend.eps ** (1 / 3), _ROUGH))).any():
         raise RuntimeError("x has no reliable gradient: the Jacobian is singular or nearly so, and x may not be unique")
-    scale, reach = backend.read(sum(map(backend.peak, rates))), backend.read(backend.peak(r_unit))
+    scale, reach = backend.read(sum(map(backend.max_abs, rates))), backend.read(backend.max_abs(r_unit))
     if (used & (scale > 0) & ~((backend.tiny < scale / reach) & (scale / reach < backend.huge))).any():
         raise RuntimeError("x has no gradient within the floating-point range: rescale the data")
     # A Newton step shows how far each entry is from exact. On a tall problem, what it leaves counts too.
-    error, size = abs(J.solve(problem.residual(x), used)), backend.peak(x)
-    rough = (backend.read(backend.peak(error) - _ROUGH * size) > 0) | (m > n) & (problem.error(x) > _ROUGH)
-    kinks = backend.read(backend.peak(backend.cast(gap <= 2 * error + 100 * backend.eps * size))) > 0
+    error, size = abs(J.solve(problem.residual(x), used)), backend.max_abs(x)
+    rough = (backend.read(backend.max_abs(error) - _ROUGH * size) > 0) | (m > n) & (problem.error(x) > _ROUGH)
+    kinks = backend.read(backend.max_abs(backend.cast(gap <= 2 * error + 100 * backend.eps * size))) > 0
     if (used & rough).any():
         message = "x is far from an exact solution, so its gradient is only approximate: lower rtol and atol"
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -1,16 +1,16 @@
 """How the loops are compiled, and the ticket board on which threads share one.
 
-A threaded loop is a sequence of steps, each cut into the same number of lanes. Every thread runs::
+A threaded loop is a sequence of steps, each cut into the same number of chunks. Every thread runs::
 
     while True:
         ticket = claim(board)
         if ticket < 0:
             return
-        step, lane = divmod(ticket, lanes)
-        ...                                  # the lane's share of the step
-        if is_last(board, lanes):
-            ...                              # combine the lanes, in a fixed order
-            proceed(board, lanes, more_steps)
+        step, chunk = divmod(ticket, chunks)
+        ...                                  # the chunk's share of the step
+        if is_last(board, chunks):
+            ...                              # combine the chunks, in a fixed order
+            proceed(board, chunks, more_steps)
 
 No thread waits for a particular other one, as it would at a barrier. If a helper is late or the machine is busy,
 the caller takes every ticket itself, and the result is the same to the bit.
@@ -27,7 +27,7 @@ import numba
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from .team import DONE, NEXT, OPEN
+from .threads import DONE, NEXT, OPEN
 
 # Reassociation vectorises the sums. The flags that assume finite values stay off, so a NaN always comes through.
 # Nothing here allocates, so reference counts, which threads would contend for, are off too.
@@ -106,12 +106,12 @@ def claim(board: Any) -> int:
 
 
 @inner
-def is_last(board: Any, lanes: int) -> bool:
+def is_last(board: Any, chunks: int) -> bool:
     """Hand a ticket in; true for the thread that completes the step."""
-    return (_add(board, DONE, 1) + 1) % lanes == 0
+    return (_add(board, DONE, 1) + 1) % chunks == 0
 
 
 @inner
-def proceed(board: Any, lanes: int, more: bool) -> None:
+def proceed(board: Any, chunks: int, more: bool) -> None:
     """Open the next step's tickets, or end the work."""
-    _swap(board, OPEN, _load(board, OPEN, 0) + lanes if more else -1)
+    _swap(board, OPEN, _load(board, OPEN, 0) + chunks if more else -1)

@@ -5,20 +5,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ._backends import Array
-from ._batch import Members, where
-from ._problems import Gave, Problem
-from ._result import Status
-from ._watch import Watch
-from .methods import Auto
-from .methods._base import Method, Run, Stage
+from .._backends import Array
+from .._batch import Members, where
+from .._problems import Gave, Problem
+from .._result import Status
+from ..methods import Auto
+from ..methods._base import Method, Run, Stage
+from .stalls import StallMonitor
 
 # Called after each check with the method's name, the relative errors and a function that gives the iterates.
 # It returns True to end the solve.
 Observer = Callable[[str, np.ndarray, Callable[[], Array]], bool]
 
 
-class Ledger:
+class Driver:
     """Each member's best point so far. Arrays of numbers are flat, on the host, and replaced rather than changed."""
 
     def __init__(self, problem: Problem, start: Array, maxiter: int | None, run: Run) -> None:
@@ -78,7 +78,7 @@ class Ledger:
         name = stage.method.name + " (host)" * (stage.method.on_host and not backend.is_cpu)
         if self.route[-1:] != [name]:
             self.route.append(name)
-        watch = Watch(stage, self.error[positions], np.maximum(tolerance, backend.eps), self.maxiter < math.inf)
+        watch = StallMonitor(stage, self.error[positions], np.maximum(tolerance, backend.eps), self.maxiter < math.inf)
         nit, shown, status = self.nit[positions], self.error[positions], self.status[positions]
         run.active, run.left = np.ones(positions.size, bool), self.maxiter - nit.max()
         passed, over = np.zeros((2, positions.size), bool)

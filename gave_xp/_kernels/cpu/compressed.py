@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .dense import add_lanes, add_row, dot_rows, lane_gradient, lane_span
+from .dense import add_chunks, add_row, chunk_gradient, chunk_span, dot_rows
 from .jit import claim, inner, is_last, kernel, proceed
 from .lines import load, magnitudes, store
-from .team import LINE
+from .threads import LINE
 
 MEMORY = 6
 # The rows of the matrix V that holds a round's vectors: the point, its correction d, |base + d| − |base|, this sweep's
@@ -37,13 +37,15 @@ def _round_row(A: Any, i: int, scale: float, out: Any, at: int) -> None:
 
 
 @kernel
-def compress(board: Any, lanes: int, A: Any, B: Any, rows: Any, to: Any, A16: Any, B16: Any, w: Any, unit: Any) -> None:
+def compress(
+    board: Any, chunks: int, A: Any, B: Any, rows: Any, to: Any, A16: Any, B16: Any, w: Any, unit: Any
+) -> None:
     """Round row ``rows[k]`` into row ``to[k]`` of the copy: w·A16 ≈ unit·A has unit length, and w·B16 ≈ unit·B."""
     while True:
-        lane = claim(board)
-        if lane < 0:
+        chunk = claim(board)
+        if chunk < 0:
             return
-        start, stop = lane_span(0, rows.size, lane, lanes)
+        start, stop = chunk_span(0, rows.size, chunk, chunks)
         for k in range(start, stop):
             i, at = rows[k], to[k]
             peak, energy = _peak_and_energy(A, i)
@@ -57,8 +59,8 @@ def compress(board: Any, lanes: int, A: Any, B: Any, rows: Any, to: Any, A16: An
                 _round_row(B, i, scale, B16, at)
             else:
                 B16[at] = B[i] * scale
-        if is_last(board, lanes):
-            proceed(board, lanes, False)
+        if is_last(board, chunks):
+            proceed(board, chunks, False)
 
 
 @inner
@@ -89,7 +91,7 @@ def _extrapolate(V: Any, held: int, gram: Any) -> None:
 
 @kernel
 def sweeps(
-    board: Any, lanes: int, A: Any, B: Any, b: Any, w: Any, rows: Any, bounds: Any, goal: float, noise: float,
+    board: Any, chunks: int, A: Any, B: Any, b: Any, w: Any, rows: Any, bounds: Any, goal: float, noise: float,
     V: Any, g: Any, squares: Any, seen: Any, held: Any, gram: Any,
 ) -> None:  # fmt: skip
     """Sweep towards Ad − B(|base + d| − |base|) = b, until `seen` is full or the round is over.
@@ -103,12 +105,12 @@ def sweeps(
         ticket = claim(board)
         if ticket < 0:
             return
-        step, lane = ticket // lanes, ticket % lanes
+        step, chunk = ticket // chunks, ticket % chunks
         sweep, block = step // blocks + 1, step % blocks
-        start, stop = lane_span(bounds[block], bounds[block + 1], lane, lanes)
-        squares[lane] = lane_gradient(A, B, b, w, rows, start, stop, V[D], V[_Y], g[lane])
-        if is_last(board, lanes):
-            ss, ratio = add_lanes(g, squares)
+        start, stop = chunk_span(bounds[block], bounds[block + 1], chunk, chunks)
+        squares[chunk] = chunk_gradient(A, B, b, w, rows, start, stop, V[D], V[_Y], g[chunk])
+        if is_last(board, chunks):
+            ss, ratio = add_chunks(g, squares)
             seen[sweep] += ss
             add_row(V, D, -ratio, g, 0)
             more, ending = True, block == blocks - 1
@@ -127,4 +129,4 @@ def sweeps(
                 store(V, (_Y, j), magnitudes(base + d) - magnitudes(base))
                 if ending:
                     store(V, (_START, j), d)
-            proceed(board, lanes, more)
+            proceed(board, chunks, more)

@@ -73,19 +73,19 @@ def _largest_eigenvalue(alpha: Any, beta: Any, order: int, high: float) -> float
 
 
 @kernel
-def block_norms(board: Any, lanes: int, A: Any, blocks: Any, out: Any, work: Any) -> None:
-    """‖A[block]‖₂² for each row of `blocks`. For blocks of ℓ rows, `work` is (lanes, ℓ + 4, ℓ + 2 or more)."""
+def block_norms(board: Any, chunks: int, A: Any, blocks: Any, out: Any, work: Any) -> None:
+    """‖A[block]‖₂² for each row of `blocks`. For blocks of ℓ rows, `work` is (chunks, ℓ + 4, ℓ + 2 or more)."""
     size = blocks.shape[1]
     while True:
-        lane = claim(board)
-        if lane < 0:
+        chunk = claim(board)
+        if chunk < 0:
             return
-        G, alpha, beta = work[lane], work[lane, size], work[lane, size + 1]
-        for block in range(lane, len(blocks), lanes):
+        G, alpha, beta = work[chunk], work[chunk, size], work[chunk, size + 1]
+        for block in range(chunk, len(blocks), chunks):
             _gram(A, blocks[block], G)
             trace = 0.0
             for i in range(size):
                 trace += G[i, i]
             out[block] = _largest_eigenvalue(alpha, beta, _lanczos(G, size, G[-2], G[-1], alpha, beta), trace)
-        if is_last(board, lanes):
-            proceed(board, lanes, False)
+        if is_last(board, chunks):
+            proceed(board, chunks, False)

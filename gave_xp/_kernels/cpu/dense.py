@@ -10,7 +10,7 @@ import numpy as np
 
 from .jit import claim, inner, is_last, kernel, proceed
 from .lines import load, magnitudes, prefetch, spread, store, total
-from .team import LINE
+from .threads import LINE
 
 _LINES_PER_FETCH = 8
 
@@ -64,7 +64,7 @@ def _four_entries(A: Any, B: Any, i0: int, i1: int, i2: int, i3: int, x: Any, y:
 
 
 @inner
-def lane_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: int, x: Any, y: Any, g: Any) -> float:
+def chunk_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: int, x: Any, y: Any, g: Any) -> float:
     """Set g = Aᵀs over ``rows[start:stop]`` in one pass, and return ‖s‖². Row i is scaled by w[i], if given."""
     real, line, squares = x.dtype.type, LINE // x.itemsize, 0.0
     whole, quarter = x.size - x.size % line, (stop - start + 3) // 4
@@ -98,10 +98,10 @@ def lane_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: i
 
 
 @inner
-def lane_span(start: int, stop: int, lane: int, lanes: int) -> tuple[int, int]:
-    """A lane's part of a block, in whole groups of four rows."""
-    share = (stop - start + 4 * lanes - 1) // (4 * lanes) * 4
-    return start + lane * share, min(stop, start + (lane + 1) * share)
+def chunk_span(start: int, stop: int, chunk: int, chunks: int) -> tuple[int, int]:
+    """A chunk's part of a block, in whole groups of four rows."""
+    share = (stop - start + 4 * chunks - 1) // (4 * chunks) * 4
+    return start + chunk * share, min(stop, start + (chunk + 1) * share)
 
 
 @inner
@@ -120,51 +120,51 @@ def add_row(U: Any, i: int, weight: float, V: Any, k: int) -> None:
 
 
 @inner
-def add_lanes(g: Any, squares: Any) -> tuple[float, float]:
-    """Add the lanes' gradients into the first; return ‖s‖² and the Polyak ratio ‖s‖²/‖g‖², 0 when g = 0."""
+def add_chunks(g: Any, squares: Any) -> tuple[float, float]:
+    """Add the chunks' gradients into the first; return ‖s‖² and the Polyak ratio ‖s‖²/‖g‖², 0 when g = 0."""
     ss = squares[0]
-    for lane in range(1, len(g)):
-        ss += squares[lane]
-        add_row(g, 0, 1.0, g, lane)
+    for chunk in range(1, len(g)):
+        ss += squares[chunk]
+        add_row(g, 0, 1.0, g, chunk)
     gg = dot_rows(g, 0, g, 0)
     return ss, ss / gg if gg > np.finfo(g.dtype).tiny else 0.0
 
 
 @kernel
 def steps(
-    board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, bounds: Any, blocks: Any, factors: Any, polyak: bool,
+    board: Any, chunks: int, A: Any, B: Any, b: Any, rows: Any, bounds: Any, blocks: Any, factors: Any, polyak: bool,
     x: Any, g: Any, squares: Any,
 ) -> None:  # fmt: skip
-    """Step on each of the `blocks` of a partition, in place. ``squares[lanes]`` collects the blocks' ‖s‖²."""
+    """Step on each of the `blocks` of a partition, in place. ``squares[chunks]`` collects the blocks' ‖s‖²."""
     while True:
         ticket = claim(board)
         if ticket < 0:
             return
-        step, lane = ticket // lanes, ticket % lanes
-        start, stop = lane_span(bounds[blocks[step]], bounds[blocks[step] + 1], lane, lanes)
-        squares[lane] = lane_gradient(A, B, b, None, rows, start, stop, x, None, g[lane])
-        if is_last(board, lanes):
-            ss, ratio = add_lanes(g, squares)
+        step, chunk = ticket // chunks, ticket % chunks
+        start, stop = chunk_span(bounds[blocks[step]], bounds[blocks[step] + 1], chunk, chunks)
+        squares[chunk] = chunk_gradient(A, B, b, None, rows, start, stop, x, None, g[chunk])
+        if is_last(board, chunks):
+            ss, ratio = add_chunks(g, squares)
             alpha = x.dtype.type(factors[step] * ratio if polyak else factors[step])
             for j in range(x.size):
                 x[j] -= alpha * g[0, j]
-            squares[lanes] += ss
-            proceed(board, lanes, step + 1 < blocks.size)
+            squares[chunks] += ss
+            proceed(board, chunks, step + 1 < blocks.size)
 
 
 @kernel
-def residual(board: Any, lanes: int, A: Any, B: Any, b: Any, rows: Any, x: Any, out: Any) -> None:
+def residual(board: Any, chunks: int, A: Any, B: Any, b: Any, rows: Any, x: Any, out: Any) -> None:
     """The entries `rows` of Ax − B|x| − b, summed in the precision of x."""
     while True:
-        lane = claim(board)
-        if lane < 0:
+        chunk = claim(board)
+        if chunk < 0:
             return
-        start, stop = lane_span(0, rows.size, lane, lanes)
+        start, stop = chunk_span(0, rows.size, chunk, chunks)
         quarter, last = (stop - start + 3) // 4, stop - 1
         for at in range(start, start + quarter):
             k1, k2, k3 = min(at + quarter, last), min(at + 2 * quarter, last), min(at + 3 * quarter, last)
             out[at], out[k1], out[k2], out[k3] = _four_entries(A, B, rows[at], rows[k1], rows[k2], rows[k3], x, None)
         for at in range(start, stop):
             out[at] -= b[rows[at]]
-        if is_last(board, lanes):
-            proceed(board, lanes, False)
+        if is_last(board, chunks):
+            proceed(board, chunks, False)

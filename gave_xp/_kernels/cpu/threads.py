@@ -17,18 +17,18 @@ import numpy as np
 
 LINE = 64  # bytes
 NEXT, OPEN, DONE = 0, 8, 16  # the counters of a ticket board, a cache line apart
-_ENTRIES_PER_LANE = 20_000  # less work than this does not repay passing a vector between cores
-_MAX_LANES = 32
+_ENTRIES_PER_CHUNK = 20_000  # less work than this does not repay passing a vector between cores
+_MAX_CHUNKS = 32
 ENTRIES_PER_CALL = 2**26  # Python sees Ctrl-C only between calls
 _CORES = os.cpu_count() or 1
 
 
-def lanes_for(entries: int) -> int:
+def chunk_count(entries: int) -> int:
     """How many ways to cut a step that reads `entries` matrix entries.
 
     This fixes the order of the sums, so it depends on the machine but never on a thread limit or the load.
     """
-    return max(1, min(_CORES, _MAX_LANES, entries // _ENTRIES_PER_LANE))
+    return max(1, min(_CORES, _MAX_CHUNKS, entries // _ENTRIES_PER_CHUNK))
 
 
 def is_many_small(count: int, n: int) -> bool:
@@ -43,18 +43,18 @@ def frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def lane_buffers(lanes: int, length: int, dtype: Any, zero: bool = True) -> np.ndarray:
-    """An array (lanes, length or more), each row starting on a cache line that no other row touches."""
+def aligned_rows(chunks: int, length: int, dtype: Any, zero: bool = True) -> np.ndarray:
+    """An array (chunks, length or more), each row starting on a cache line that no other row touches."""
     line = LINE // np.dtype(dtype).itemsize
     width = -(-length // line) * line
-    flat = (np.zeros if zero else np.empty)(lanes * width + line, dtype)
+    flat = (np.zeros if zero else np.empty)(chunks * width + line, dtype)
     start = -flat.ctypes.data % LINE // flat.itemsize
-    return flat[start : start + lanes * width].reshape(lanes, width)
+    return flat[start : start + chunks * width].reshape(chunks, width)
 
 
-def lane_matrices(lanes: int, rows: int, length: int, dtype: Any) -> np.ndarray:
-    """The same with a matrix for each lane."""
-    return lane_buffers(lanes * rows, length, dtype).reshape(lanes, rows, -1)
+def aligned_matrices(chunks: int, rows: int, length: int, dtype: Any) -> np.ndarray:
+    """The same with a matrix for each chunk."""
+    return aligned_rows(chunks * rows, length, dtype).reshape(chunks, rows, -1)
 
 
 @functools.cache
@@ -109,11 +109,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_helpers.dismiss, after_in_child=_helpers.reset)
 
 
-def share(loop: Callable[..., object], lanes: int, threads: int, *args: Any) -> None:
-    """Run ``loop(board, lanes, *args)`` to its end on at most `threads` threads, the calling one included."""
+def share(loop: Callable[..., object], chunks: int, threads: int, *args: Any) -> None:
+    """Run ``loop(board, chunks, *args)`` to its end on at most `threads` threads, the calling one included."""
     board = np.zeros(DONE + 8, dtype=np.int64)
-    board[OPEN] = lanes
-    job = functools.partial(loop, board, lanes, *args)
-    if min(lanes, threads) > 1:
-        _helpers.offer(job, min(lanes, threads) - 1)
+    board[OPEN] = chunks
+    job = functools.partial(loop, board, chunks, *args)
+    if min(chunks, threads) > 1:
+        _helpers.offer(job, min(chunks, threads) - 1)
     job()

@@ -6,7 +6,7 @@ import numpy as np
 
 from .jit import claim, inner, is_last, kernel, proceed
 from .lines import load, spread, store
-from .team import LINE
+from .threads import LINE
 
 
 @inner
@@ -47,17 +47,17 @@ def _eliminate(W: Any, rhs: Any, order: int, floor: float) -> bool:
 
 @kernel
 def newton(
-    board: Any, lanes: int, A: Any, B: Any, b: Any, goals: Any, most: int, start: int, stop: int,
+    board: Any, chunks: int, A: Any, B: Any, b: Any, goals: Any, most: int, start: int, stop: int,
     x: Any, r: Any, steps: Any, work: Any,
 ) -> None:  # fmt: skip
     """Full Newton steps for members `start` to `stop`, until ‖r‖ meets the goal. B is (g, n, n), or (g, n)."""
     n = b.shape[1]
     while True:
-        lane = claim(board)
-        if lane < 0:
+        chunk = claim(board)
+        if chunk < 0:
             return
-        W, rhs, signs = work[lane], work[lane, n], work[lane, n + 1]
-        for k in range(start + lane * (stop - start) // lanes, start + (lane + 1) * (stop - start) // lanes):
+        W, rhs, signs = work[chunk], work[chunk, n], work[chunk, n + 1]
+        for k in range(start + chunk * (stop - start) // chunks, start + (chunk + 1) * (stop - start) // chunks):
             P, Q, point = A[k * len(A) // len(b)], B[k * len(B) // len(b)], x[k]
             while True:
                 squares, peak = 0.0, 0.0
@@ -79,13 +79,13 @@ def newton(
                 for j in range(n):
                     point[j] -= rhs[j]
                 steps[k] += 1
-        if is_last(board, lanes):
-            proceed(board, lanes, False)
+        if is_last(board, chunks):
+            proceed(board, chunks, False)
 
 
 @kernel
 def solve(
-    board: Any, lanes: int, P: Any, Q: Any, p: Any, q: Any, r: Any, members: Any, out: Any, work: Any, free: Any
+    board: Any, chunks: int, P: Any, Q: Any, p: Any, q: Any, r: Any, members: Any, out: Any, work: Any, free: Any
 ) -> None:
     """Solve (P diag(p) + Q diag(q)) d = r for the listed members; a singular one gets NaN.
 
@@ -93,11 +93,11 @@ def solve(
     """
     n = r.shape[1]
     while True:
-        lane = claim(board)
-        if lane < 0:
+        chunk = claim(board)
+        if chunk < 0:
             return
-        W, rhs, kept = work[lane], work[lane, n], free[lane]
-        for k in members[lane * members.size // lanes : (lane + 1) * members.size // lanes]:
+        W, rhs, kept = work[chunk], work[chunk, n], free[chunk]
+        for k in members[chunk * members.size // chunks : (chunk + 1) * members.size // chunks]:
             a, c, size, peak = k * len(P) // len(r), k * len(Q) // len(r), 0, 0.0
             for j in range(n):
                 kept[size] = j
@@ -126,5 +126,5 @@ def solve(
                         for j in range(size):
                             total -= P[a, row, kept[j]] * rhs[j]
                         out[k, row] = total / (Q[c, row] * q[k, row])
-        if is_last(board, lanes):
-            proceed(board, lanes, False)
+        if is_last(board, chunks):
+            proceed(board, chunks, False)

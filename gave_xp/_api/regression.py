@@ -5,15 +5,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .. import _gradients
 from .._backends import Array, Backend
 from .._batch import Layout, spread
-from .._call import Keywords, Options, Posed, run
-from .._inputs import as_vectors, finite, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
 from .._operators import gram
 from .._problems import Nonnegative, Problem, Ridge
 from .._problems.scaling import host_power_of_two, power_of_two
 from .._result import RegressionResult
+from . import autodiff
+from .call import Keywords, Options, Posed, run
+from .inputs import as_vectors, finite, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
 
 _PENALTIES = ("lam", "mu")
 _MARGIN = 1e-3  # a gradient must be this much smaller than the tolerance to say as much about the residual
@@ -107,7 +107,7 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
     sizes = host_power_of_two(peaks)
     size = spread(backend, sizes, c)
     L, c = L.scaled(backend.full((1, 1, m), 1), columns), backend.cast(c) / size
-    b, c_norm = L.transposed_times(c), backend.norm(c)
+    b, c_norm = L.rmatvec(c), backend.norm(c)
     reference = backend.read(c_norm) * sizes
     shared: dict[str, Any] = {
         "backend": backend,
@@ -126,16 +126,16 @@ def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
         lam, mu = (penalty * columns * columns for penalty in penalties)
         problem = Ridge(lam=lam, mu=mu, **shared)
     else:
-        drive = backend.read(backend.peak(xp.clip(b, min=0.0))) * (_MARGIN if backend.bits == 64 else 1)
+        drive = backend.read(backend.max_abs(xp.clip(b, min=0.0))) * (_MARGIN if backend.bits == 64 else 1)
         bounds = {"lower": backend.full((1, 1, n), 0), "upper": backend.full((1, 1, n), math.inf), "standard": True}
         problem = Nonnegative(w_unit=unit * size / columns, drive=np.where(drive > 0, drive, 1.0), **bounds, **shared)
-    return Posed(problem, layout, x0, _gradients.for_regression(problem, layout, arrays, unit * size / columns))
+    return Posed(problem, layout, x0, autodiff.for_regression(problem, layout, arrays, unit * size / columns))
 
 
 def _penalty(backend: Backend, layout: Layout, name: str, value: Any, n: int) -> Array:
     """As (g, 1, n)."""
     values = layout.matrices((move(backend, value) * backend.full((n,), 1))[..., None, :])
-    finite(backend, name, backend.read(backend.peak(values)))
+    finite(backend, name, backend.read(backend.max_abs(values)))
     if bool(backend.xp.any(values < 0)):
         raise ValueError(f"{name} has negative entries; expected penalties of zero or more")
     return values

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ._backends.host import THREADED_ENTRIES, NumPyBackend
-from ._call import DEFAULT_RTOL, SOLVED, Options
-from ._linear import pseudo_inverse
-from ._operators import Dense
-from ._result import Check, Result, Status
-from .methods import Auto
+from .._backends.host import THREADED_ENTRIES, NumPyBackend
+from .._linear import pseudo_inverse
+from .._operators import Dense
+from .._result import Check, Result, Status
+from ..methods import Auto
+from .call import DEFAULT_RTOL, SOLVED, Options
 
 _HOST = NumPyBackend(64)
 _MOST_WORK = 400**3  # m n²

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ._result import Status
-from .methods._base import Stage
+from .._result import Status
+from ..methods._base import Stage
 
 _PROGRESS = 0.97  # an error must fall under this share of the last such error to count as progress
 _DIVERGED = 1e12
@@ -14,7 +14,7 @@ _FIRST_FORECAST = 4
 _OVERRUN = 3  # work already done is no reason to leave a stage whose forecast is good
 
 
-class Watch:
+class StallMonitor:
     def __init__(self, stage: Stage, start: np.ndarray, goal: np.ndarray, unlimited: bool) -> None:
         """`unlimited` lifts the method's own limits, for a caller who gave `maxiter` instead."""
         self.limit = stage.limit or (math.inf if unlimited else stage.method.limit)

@@ -1,6 +1,6 @@
 """Anderson acceleration of a map x ↦ G(x), safeguarded member by member with no read back from the device."""
 
-from .._backends import Array, Backend
+from ..._backends import Array, Backend
 
 _REJECTED_GROWTH = 3.0
 

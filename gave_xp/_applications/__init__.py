@@ -1,1 +1,0 @@
-"""Problems that reduce to a GAVE."""
