@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .dense import add_chunks, add_row, chunk_gradient, chunk_span, dot_rows
+from .intrinsics import load, magnitudes, store
 from .jit import claim, inner, is_last, kernel, proceed
-from .lines import load, magnitudes, store
 from .threads import LINE
 
 MEMORY = 6

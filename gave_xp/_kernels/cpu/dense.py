@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .intrinsics import load, magnitudes, prefetch, spread, store, total
 from .jit import claim, inner, is_last, kernel, proceed
-from .lines import load, magnitudes, prefetch, spread, store, total
 from .threads import LINE
 
 _LINES_PER_FETCH = 8

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .intrinsics import load, spread, store
 from .jit import claim, inner, is_last, kernel, proceed
-from .lines import load, spread, store
 from .threads import LINE
 
 

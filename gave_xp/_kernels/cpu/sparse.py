@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .intrinsics import prefetch
 from .jit import inner, kernel
-from .lines import prefetch
 
 _AHEAD = 4  # rows
 _CACHED_BYTES = 2**19  # a longer x leaves the second-level cache
