@@ -2,80 +2,145 @@
 
 A sweep is bound by memory traffic, and the copy has a quarter of the bytes. It is good to about 4e-5, so each round
 of sweeps solves for a correction to that accuracy, against a residual taken on the caller's own numbers.
+
+The loops are imported on first use, since importing Numba is slow.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from ..._types import HostArray, Indices
 from ..reference.step import Partition
 from . import threads
 from .threads import frozen
 
-_PANEL_ENTRIES = 2**17
-_SHORT_STRETCH, _LONG_STRETCH = 8, 24  # sweeps; the driver need not watch closely while they are brisk
+# Matrices in another memory order are copied into rows a panel at a time.
+_PANEL_ENTRIES = 2**17  # a megabyte, which stays in the cache until it is rounded
+_LEAST_PANEL_HEIGHT = 16  # so that whole cache lines of each column are used
+
+_SINGLE_PASS_DISCOUNT = 8  # on the work of rounding: helpers must be woken for one pass, where sweeps keep them busy
+_COMPRESSION = 4  # entries of the copy in the bytes of one float64
+
+# A stretch is the sweeps of one compiled call. The driver need not watch them closely while they are brisk.
+_SHORT_STRETCH = 8
+_LONG_STRETCH = 24
 _BRISK = 0.5  # the share of the squared residual that such a sweep leaves
+_SWEEPS_TO_JUDGE = 3  # an accelerated sweep's gain is uneven
+
 _NOISE = 0.5  # rounding to integers adds a variance of 1/12 to A and to B; sweeps level off at a few times that
+# Below this share of the squared residual, the copy's errors may be what stalls a stretch, so a new round is begun.
+_WORTHWHILE_ROUND = 1e-4
 
 
 class Compressed:
-    def __init__(self, A: np.ndarray, B: np.ndarray, rows: np.ndarray, partition: Partition) -> None:
-        """Copy the ascending `rows`; `partition` cuts their positions into blocks."""
+    """The copy, in which ``weights[i] * A[i]`` has unit length, and is ``unit[i]`` times the caller's row."""
+
+    def __init__(self, A: HostArray, B: HostArray, rows: Indices, partition: Partition) -> None:
+        """Copy the ascending `rows`; `partition` cuts their positions into blocks. B is a vector if it is diagonal."""
+        m = rows.size
+        n = A.shape[1]
+        self.bounds = partition.bounds
+        self.threads = threads.thread_limit()
+        self.stretch = _SHORT_STRETCH
+        self.weights = np.empty(m, np.float32)
+        self.unit = np.empty(m, np.float32)
+        self.A = threads.aligned_rows(m, n, np.int16, zero=False)
+
+        self.order: Indices  # for each row of the copy, its position in `rows`
+        self.visits: Indices  # the rows of the copy, in the order of a sweep
+        if B.ndim == 2:
+            # The rows are stored as a sweep meets them, so that it reads memory from end to end.
+            self.B = threads.aligned_rows(m, n, np.int16, zero=False)
+            self.order = partition.rows
+            self.visits = np.arange(m)
+        else:
+            # A diagonal ties each row to its number.
+            self.B = np.empty(m, np.float32)
+            self.order = np.arange(m)
+            self.visits = partition.rows
+        self._fill(A, B, rows)
+
+    def _fill(self, A: HostArray, B: HostArray, rows: Indices) -> None:
+        places = np.empty(rows.size, np.int64)
+        places[self.order] = np.arange(rows.size)
+        if A.flags.c_contiguous and B.flags.c_contiguous:
+            self._compress(A, B, rows, places)
+            return
+        height = max(_LEAST_PANEL_HEIGHT, _PANEL_ENTRIES // A.shape[1])
+        for start in range(0, rows.size, height):
+            span = slice(start, start + height)
+            part = rows[span]
+            self._compress(_panel(A, part), _panel(B, part), np.arange(part.size), places[span])
+
+    def _compress(self, A: HostArray, B: HostArray, rows: Indices, places: Indices) -> None:
         from . import compressed
 
-        m, n = rows.size, A.shape[1]
-        self.bounds, self.threads, self.stretch = partition.bounds, threads.thread_limit(), _SHORT_STRETCH
-        # The copy holds its rows in the order of a sweep, unless a diagonal B ties each row to its number.
-        self.order: np.ndarray = partition.rows if B.ndim == 2 else np.arange(m)
-        self.visits: np.ndarray = np.arange(m) if B.ndim == 2 else partition.rows
-        self.A = threads.aligned_rows(m, n, np.int16, zero=False)
-        self.B = threads.aligned_rows(m, n, np.int16, zero=False) if B.ndim == 2 else np.empty(m, np.float32)
-        self.weights, self.unit = np.empty(m, np.float32), np.empty(m, np.float32)
-        places = np.empty(m, np.int64)
-        places[self.order] = np.arange(m)
-        in_order = A.flags.c_contiguous and B.flags.c_contiguous
-        height = m if in_order else max(16, _PANEL_ENTRIES // n)
-        for start in range(0, m, height):
-            part, to = rows[start : start + height], places[start : start + height]
-            source = (A, B, part) if in_order else (_panel(A, part), _panel(B, part), np.arange(part.size))
-            copy = self.A, self.B, self.weights, self.unit
-            chunks = threads.chunk_count(part.size * n // 8)
-            threads.share(compressed.compress, chunks, self.threads, *map(frozen, source[:2]), source[2], to, *copy)
+        chunks = threads.chunk_count(rows.size * A.shape[1] // _SINGLE_PASS_DISCOUNT)
+        threads.share(
+            compressed.compress, chunks, self.threads,
+            frozen(A), frozen(B), rows, places, self.A, self.B, self.weights, self.unit,
+        )  # fmt: skip
 
     def corrections(
-        self, x: np.ndarray, r: np.ndarray, gain: float, left: float
-    ) -> Iterator[tuple[np.ndarray, int, float]]:
-        """Sweep to cut the residual r of x by the factor `gain`, in at most `left` sweeps.
+        self, x: HostArray, r: HostArray, gain: float, left: float
+    ) -> Iterator[tuple[HostArray, int, float]]:
+        """One round: sweep to cut the residual r of x by the factor `gain`, in at most `left` sweeps.
 
-        Every few sweeps, yields the corrected x, how many they were and the factor gained so far.
+        After each stretch, yields the corrected x, how many sweeps it took and the factor gained so far.
         """
         from . import compressed
 
-        n, width, real = x.size, self.A.shape[1], np.float32
+        # The round works in units that give its right-hand side length 1, which keeps float32 in range.
         rhs = -r[self.order] * self.unit
-        scale = float(np.sqrt(np.einsum("i,i", rhs, rhs)))
+        scale = float(np.sqrt(_length_squared(rhs)))
         if not scale > 0:
             return
-        V, chunks = threads.aligned_rows(compressed.VECTORS, width, real), threads.chunk_count(int(self.bounds[1]) * n)
+        b = (rhs / scale).astype(np.float32)
+        n = x.size
+        V = threads.aligned_rows(compressed.VECTORS, n, np.float32)
         V[compressed.BASE, :n] = x / scale
-        copy = self.A, self.B, (rhs / scale).astype(real), self.weights, self.visits, self.bounds
-        work = V, threads.aligned_rows(chunks, width, real), np.zeros(chunks)
-        held, gram = np.zeros(2, np.int64), threads.aligned_rows(2 * compressed.MEMORY, compressed.MEMORY + 1, float)
-        noise = _NOISE * float(np.einsum("i,i", self.weights, self.weights))
-        latest, most = np.inf, max(1, 4 * threads.ENTRIES_PER_CALL // self.A.size)
+
+        block_height = int(self.bounds[1])
+        chunks = threads.chunk_count(block_height * n)
+        g = threads.aligned_rows(chunks, n, np.float32)
+        squares = np.zeros(chunks)
+        state = np.zeros(compressed.STATE_SIZE, np.int64)
+        gram, system = threads.aligned_matrices(2, compressed.MEMORY, compressed.MEMORY + 1, np.float64)
+        noise = _NOISE * float(_length_squared(self.weights))
+        sweeps_per_call = max(1, _COMPRESSION * threads.ENTRIES_PER_CALL // self.A.size)
+
+        latest = np.inf
         while left >= 1:
-            seen = np.zeros(1 + int(min(self.stretch, most, left)))
-            seen[0] = latest
-            threads.share(compressed.sweeps, chunks, self.threads, *copy, gain**2, noise, *work, seen, held, gram)
-            sweeps = max(1, int(np.count_nonzero(seen[1:])))
-            latest, left = seen[sweeps], left - sweeps
-            if sweeps > 3:
-                self.stretch = _LONG_STRETCH if latest < _BRISK**3 * seen[sweeps - 3] else _SHORT_STRETCH
-            yield x + scale * V[compressed.D, :n].astype(float), sweeps, float(np.sqrt(latest))
-            if held[1] or (latest < 1e-4 and latest > seen[0] / 2):
+            sums = np.zeros(1 + int(min(self.stretch, sweeps_per_call, left)))
+            sums[0] = latest
+            threads.share(
+                compressed.sweeps, chunks, self.threads,
+                self.A, self.B, b, self.weights, self.visits, self.bounds,
+                gain**2, noise, V, g, squares, sums, state, gram, system,
+            )  # fmt: skip
+            sweeps = max(1, int(np.count_nonzero(sums[1:])))
+            left -= sweeps
+            latest = sums[sweeps]
+            if sweeps > _SWEEPS_TO_JUDGE:
+                is_brisk = latest < _BRISK**_SWEEPS_TO_JUDGE * sums[sweeps - _SWEEPS_TO_JUDGE]
+                self.stretch = _LONG_STRETCH if is_brisk else _SHORT_STRETCH
+
+            d = V[compressed.D, :n].astype(np.float64)
+            yield x + scale * d, sweeps, float(np.sqrt(latest))
+            has_stalled = latest > sums[0] / 2
+            if state[compressed.OVER] or (has_stalled and latest < _WORTHWHILE_ROUND):
                 return
 
 
-def _panel(M: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    run = rows[-1] - rows[0] + 1 == rows.size
-    return M[rows[0] : rows[-1] + 1] if run else M[rows]
+def _length_squared(v: HostArray) -> np.floating:
+    return np.einsum("i,i", v, v)  # not `v @ v`: BLAS's threads would go on spinning against the sweeps
+
+
+def _panel(M: HostArray, rows: Indices) -> HostArray:
+    """Some ascending rows of M, as a view if they are neighbours."""
+    first = rows[0]
+    last = rows[-1]
+    if last - first + 1 == rows.size:
+        return M[first : last + 1]
+    return M[rows]

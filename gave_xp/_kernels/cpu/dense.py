@@ -1,112 +1,160 @@
-"""Block steps and residuals on dense rows. `B` is a matrix, or a vector for a diagonal; `y` is |x| if None.
+"""Block steps and residuals on dense rows.
+
+`B` is a matrix, or a vector for a diagonal. `y` is the vector that B multiplies, or None for |x|. Tests of ``B.ndim``
+and of None are settled when a loop is compiled, and cost nothing when it runs.
 
 The loops take one row from each quarter of their list at a time. Where the list runs through neighbouring rows, that
 makes eight unbroken streams of reads, which the processor fetches ahead.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from .intrinsics import load, magnitudes, prefetch, spread, store, total
+from ..._types import Counts, HostArray, Indices
+from .intrinsics import Line, load, magnitudes, prefetch, spread, store, total
 from .jit import claim, inner, is_last, kernel, proceed
 from .threads import LINE
 
+_FourIndices: TypeAlias = tuple[int, int, int, int]
+
+# While four rows are added to g, the first eighth of the next four is fetched. The processor follows on by itself.
 _LINES_PER_FETCH = 8
 
 
 @inner
-def _kink(x: Any, y: Any, j: int) -> Any:
+def _y_entry(x: HostArray, y: HostArray | None, j: int) -> float:
     if y is None:
         return abs(x[j])
     return y[j]
 
 
 @inner
-def _kinks(x: Any, y: Any, j: int) -> Any:
+def _y_line(x: HostArray, y: HostArray | None, j: int) -> Line:
     if y is None:
         return magnitudes(load(x, j, x))
     return load(y, j, x)
 
 
 @inner
-def _four_rows(rows: Any, k: int, quarter: int, last: int) -> tuple[int, int, int, int]:
-    """A quarter that has run out repeats the last row."""
-    first, second = rows[min(k, last)], rows[min(k + quarter, last)]
-    return first, second, rows[min(k + 2 * quarter, last)], rows[min(k + 3 * quarter, last)]
+def _four_rows(rows: Indices, k: int, quarter: int, last: int) -> _FourIndices:
+    """``rows[k]`` and its fellows in the other quarters. A quarter that has run out repeats the last row."""
+    i0 = rows[min(k, last)]
+    i1 = rows[min(k + quarter, last)]
+    i2 = rows[min(k + 2 * quarter, last)]
+    i3 = rows[min(k + 3 * quarter, last)]
+    return i0, i1, i2, i3
 
 
 @inner
-def _four_entries(A: Any, B: Any, i0: int, i1: int, i2: int, i3: int, x: Any, y: Any) -> tuple[Any, Any, Any, Any]:
-    """Of Ax − By. Taking four at once loads x and y once for all of them."""
+def _four_entries(
+    A: HostArray, B: HostArray, four_rows: _FourIndices, x: HostArray, y: HostArray | None
+) -> tuple[float, float, float, float]:
+    """Four entries of Ax − By. Taking them together loads x and y once for all of them."""
+    i0, i1, i2, i3 = four_rows
     line = LINE // x.itemsize
-    whole = x.size - x.size % line
-    t0 = t1 = t2 = t3 = spread(0, x)
+    tail = x.size % line
+    whole = x.size - tail
+
+    sums0 = sums1 = sums2 = sums3 = spread(0, x)
     for j in range(0, whole, line):
-        u = load(x, j, x)
-        t0, t1 = t0 + load(A, (i0, j), x) * u, t1 + load(A, (i1, j), x) * u
-        t2, t3 = t2 + load(A, (i2, j), x) * u, t3 + load(A, (i3, j), x) * u
+        x_line = load(x, j, x)
+        sums0 = sums0 + load(A, (i0, j), x) * x_line
+        sums1 = sums1 + load(A, (i1, j), x) * x_line
+        sums2 = sums2 + load(A, (i2, j), x) * x_line
+        sums3 = sums3 + load(A, (i3, j), x) * x_line
         if B.ndim == 2:
-            v = _kinks(x, y, j)
-            t0, t1 = t0 - load(B, (i0, j), x) * v, t1 - load(B, (i1, j), x) * v
-            t2, t3 = t2 - load(B, (i2, j), x) * v, t3 - load(B, (i3, j), x) * v
-    s0, s1, s2, s3 = total(t0), total(t1), total(t2), total(t3)
+            y_line = _y_line(x, y, j)
+            sums0 = sums0 - load(B, (i0, j), x) * y_line
+            sums1 = sums1 - load(B, (i1, j), x) * y_line
+            sums2 = sums2 - load(B, (i2, j), x) * y_line
+            sums3 = sums3 - load(B, (i3, j), x) * y_line
+    s0 = total(sums0)
+    s1 = total(sums1)
+    s2 = total(sums2)
+    s3 = total(sums3)
+
     if y is None:  # the 16-bit copy, which comes with a y, is padded to whole lines
-        for j in range(whole, whole + x.size % line):
-            s0, s1, s2, s3 = s0 + A[i0, j] * x[j], s1 + A[i1, j] * x[j], s2 + A[i2, j] * x[j], s3 + A[i3, j] * x[j]
+        for j in range(whole, whole + tail):  # this form shows LLVM that the loop is too short to vectorise
+            s0 += A[i0, j] * x[j]
+            s1 += A[i1, j] * x[j]
+            s2 += A[i2, j] * x[j]
+            s3 += A[i3, j] * x[j]
             if B.ndim == 2:
-                size = abs(x[j])
-                s0, s1, s2, s3 = s0 - B[i0, j] * size, s1 - B[i1, j] * size, s2 - B[i2, j] * size, s3 - B[i3, j] * size
+                magnitude = abs(x[j])
+                s0 -= B[i0, j] * magnitude
+                s1 -= B[i1, j] * magnitude
+                s2 -= B[i2, j] * magnitude
+                s3 -= B[i3, j] * magnitude
     if B.ndim == 1:
-        s0, s1 = s0 - B[i0] * _kink(x, y, i0), s1 - B[i1] * _kink(x, y, i1)
-        s2, s3 = s2 - B[i2] * _kink(x, y, i2), s3 - B[i3] * _kink(x, y, i3)
+        s0 -= B[i0] * _y_entry(x, y, i0)
+        s1 -= B[i1] * _y_entry(x, y, i1)
+        s2 -= B[i2] * _y_entry(x, y, i2)
+        s3 -= B[i3] * _y_entry(x, y, i3)
     return s0, s1, s2, s3
 
 
 @inner
-def chunk_gradient(A: Any, B: Any, b: Any, w: Any, rows: Any, start: int, stop: int, x: Any, y: Any, g: Any) -> float:
-    """Set g = Aᵀs over ``rows[start:stop]`` in one pass, and return ‖s‖². Row i is scaled by w[i], if given."""
-    real, line, squares = x.dtype.type, LINE // x.itemsize, 0.0
-    whole, quarter = x.size - x.size % line, (stop - start + 3) // 4
+def chunk_gradient(
+    A: HostArray, B: HostArray, b: HostArray, w: HostArray | None, rows: Indices, start: int, stop: int,
+    x: HostArray, y: HostArray | None, g: HostArray,
+) -> float:  # fmt: skip
+    """With s = Ax − By − b on ``rows[start:stop]``, set g = Aᵀs and return ‖s‖², in one pass over the rows.
+
+    If `w` is given, row i of A and of B stands for w[i] times itself.
+    """
+    real = x.dtype.type
+    line = LINE // x.itemsize
+    tail = x.size % line
+    whole = x.size - tail
+    quarter = (stop - start + 3) // 4
+    s_squared = 0.0
     for j in range(x.size):
         g[j] = 0
+
     for k in range(start, start + quarter):
-        i0, i1, i2, i3 = _four_rows(rows, k, quarter, stop - 1)
-        s0, s1, s2, s3 = _four_entries(A, B, i0, i1, i2, i3, x, y)
+        four_rows = _four_rows(rows, k, quarter, stop - 1)
+        i0, i1, i2, i3 = four_rows
+        s0, s1, s2, s3 = _four_entries(A, B, four_rows, x, y)
         if w is not None:
             s0, s1, s2, s3 = s0 * w[i0], s1 * w[i1], s2 * w[i2], s3 * w[i3]
-        s0, s1 = s0 - b[i0], (s1 - b[i1]) * real(k + quarter < stop)
-        s2, s3 = (s2 - b[i2]) * real(k + 2 * quarter < stop), (s3 - b[i3]) * real(k + 3 * quarter < stop)
-        squares += s0 * s0 + s1 * s1 + s2 * s2 + s3 * s3
+        # A row that only fills in for a quarter that has run out must not count twice.
+        s0 = s0 - b[i0]
+        s1 = (s1 - b[i1]) * real(k + quarter < stop)
+        s2 = (s2 - b[i2]) * real(k + 2 * quarter < stop)
+        s3 = (s3 - b[i3]) * real(k + 3 * quarter < stop)
+        s_squared += s0 * s0 + s1 * s1 + s2 * s2 + s3 * s3
+
         if w is not None:
             s0, s1, s2, s3 = s0 * w[i0], s1 * w[i1], s2 * w[i2], s3 * w[i3]
-        coming = _four_rows(rows, k + 1, quarter, stop - 1)
+        next_rows = _four_rows(rows, k + 1, quarter, stop - 1)
         for j in range(0, whole, line):
-            pair = spread(s0, x) * load(A, (i0, j), x) + spread(s1, x) * load(A, (i1, j), x)
-            other = spread(s2, x) * load(A, (i2, j), x) + spread(s3, x) * load(A, (i3, j), x)
-            store(g, j, load(g, j, x) + pair + other)
+            first_pair = spread(s0, x) * load(A, (i0, j), x) + spread(s1, x) * load(A, (i1, j), x)
+            second_pair = spread(s2, x) * load(A, (i2, j), x) + spread(s3, x) * load(A, (i3, j), x)
+            store(g, j, load(g, j, x) + first_pair + second_pair)
             if j % (_LINES_PER_FETCH * line) == 0:  # these rows are in the cache, so memory would stand idle
-                ahead = j // _LINES_PER_FETCH * x.itemsize // A.itemsize
-                for i in coming:
-                    prefetch(A, (i, ahead))
+                column = j // _LINES_PER_FETCH * x.itemsize // A.itemsize
+                for i in next_rows:
+                    prefetch(A, (i, column))
                     if B.ndim == 2:
-                        prefetch(B, (i, ahead))
+                        prefetch(B, (i, column))
         if y is None:
-            for j in range(whole, whole + x.size % line):
+            for j in range(whole, whole + tail):
                 g[j] += s0 * A[i0, j] + s1 * A[i1, j] + s2 * A[i2, j] + s3 * A[i3, j]
-    return squares
+    return s_squared
 
 
 @inner
 def chunk_span(start: int, stop: int, chunk: int, chunks: int) -> tuple[int, int]:
     """A chunk's part of a block, in whole groups of four rows."""
-    share = (stop - start + 4 * chunks - 1) // (4 * chunks) * 4
-    return start + chunk * share, min(stop, start + (chunk + 1) * share)
+    groups_per_chunk = (stop - start + 4 * chunks - 1) // (4 * chunks)
+    first = start + 4 * groups_per_chunk * chunk
+    return first, min(stop, first + 4 * groups_per_chunk)
 
 
 @inner
-def dot_rows(U: Any, i: int, V: Any, k: int) -> float:
-    """For rows that are padded to whole lines, as in `add_row`."""
+def dot_rows(U: HostArray, i: int, V: HostArray, k: int) -> float:
+    """U[i] · V[k], for rows that are padded to whole lines."""
     sums = spread(0, U)
     for j in range(0, U.shape[1], LINE // U.itemsize):
         sums = sums + load(U, (i, j), U) * load(V, (k, j), U)
@@ -114,57 +162,75 @@ def dot_rows(U: Any, i: int, V: Any, k: int) -> float:
 
 
 @inner
-def add_row(U: Any, i: int, weight: float, V: Any, k: int) -> None:
+def add_row(U: HostArray, i: int, weight: float, V: HostArray, k: int) -> None:
+    """U[i] += weight · V[k], for rows that are padded to whole lines."""
     for j in range(0, U.shape[1], LINE // U.itemsize):
         store(U, (i, j), load(U, (i, j), U) + spread(weight, U) * load(V, (k, j), U))
 
 
 @inner
-def add_chunks(g: Any, squares: Any) -> tuple[float, float]:
+def add_chunks(g: HostArray, squares: HostArray) -> tuple[float, float]:
     """Add the chunks' gradients into the first; return ‖s‖² and the Polyak ratio ‖s‖²/‖g‖², 0 when g = 0."""
-    ss = squares[0]
+    s_squared = squares[0]
     for chunk in range(1, len(g)):
-        ss += squares[chunk]
+        s_squared += squares[chunk]
         add_row(g, 0, 1.0, g, chunk)
-    gg = dot_rows(g, 0, g, 0)
-    return ss, ss / gg if gg > np.finfo(g.dtype).tiny else 0.0
+    g_squared = dot_rows(g, 0, g, 0)
+    if g_squared > np.finfo(g.dtype).tiny:
+        return s_squared, s_squared / g_squared
+    return s_squared, 0.0
 
 
 @kernel
 def steps(
-    board: Any, chunks: int, A: Any, B: Any, b: Any, rows: Any, bounds: Any, blocks: Any, factors: Any, polyak: bool,
-    x: Any, g: Any, squares: Any,
+    board: Counts, chunks: int, A: HostArray, B: HostArray, b: HostArray,
+    rows: Indices, bounds: Indices, blocks: Indices, factors: HostArray, polyak: bool,
+    x: HostArray, g: HostArray, squares: HostArray,
 ) -> None:  # fmt: skip
-    """Step on each of the `blocks` of a partition, in place. ``squares[chunks]`` collects the blocks' ‖s‖²."""
+    """x ← x − αAᵀs on each of the `blocks` of a partition, in place.
+
+    α is the step's factor, times ‖s‖²/‖Aᵀs‖² if `polyak`. `g` and `squares` have a place for each chunk, and
+    ``squares[chunks]`` collects the blocks' ‖s‖².
+    """
     while True:
         ticket = claim(board)
         if ticket < 0:
             return
-        step, chunk = ticket // chunks, ticket % chunks
-        start, stop = chunk_span(bounds[blocks[step]], bounds[blocks[step] + 1], chunk, chunks)
+        step = ticket // chunks
+        chunk = ticket % chunks
+        block = blocks[step]
+        start, stop = chunk_span(bounds[block], bounds[block + 1], chunk, chunks)
         squares[chunk] = chunk_gradient(A, B, b, None, rows, start, stop, x, None, g[chunk])
         if is_last(board, chunks):
-            ss, ratio = add_chunks(g, squares)
-            alpha = x.dtype.type(factors[step] * ratio if polyak else factors[step])
+            s_squared, polyak_ratio = add_chunks(g, squares)
+            length = factors[step]
+            if polyak:
+                length *= polyak_ratio
+            alpha = x.dtype.type(length)
             for j in range(x.size):
                 x[j] -= alpha * g[0, j]
-            squares[chunks] += ss
+            squares[chunks] += s_squared
             proceed(board, chunks, step + 1 < blocks.size)
 
 
 @kernel
-def residual(board: Any, chunks: int, A: Any, B: Any, b: Any, rows: Any, x: Any, out: Any) -> None:
+def residual(
+    board: Counts, chunks: int, A: HostArray, B: HostArray, b: HostArray, rows: Indices, x: HostArray, out: HostArray
+) -> None:
     """The entries `rows` of Ax − B|x| − b, summed in the precision of x."""
     while True:
         chunk = claim(board)
         if chunk < 0:
             return
         start, stop = chunk_span(0, rows.size, chunk, chunks)
-        quarter, last = (stop - start + 3) // 4, stop - 1
-        for at in range(start, start + quarter):
-            k1, k2, k3 = min(at + quarter, last), min(at + 2 * quarter, last), min(at + 3 * quarter, last)
-            out[at], out[k1], out[k2], out[k3] = _four_entries(A, B, rows[at], rows[k1], rows[k2], rows[k3], x, None)
-        for at in range(start, stop):
-            out[at] -= b[rows[at]]
+        quarter = (stop - start + 3) // 4
+        for k0 in range(start, start + quarter):
+            k1 = min(k0 + quarter, stop - 1)
+            k2 = min(k0 + 2 * quarter, stop - 1)
+            k3 = min(k0 + 3 * quarter, stop - 1)
+            four_rows = rows[k0], rows[k1], rows[k2], rows[k3]
+            out[k0], out[k1], out[k2], out[k3] = _four_entries(A, B, four_rows, x, None)
+        for k in range(start, stop):
+            out[k] -= b[rows[k]]
         if is_last(board, chunks):
             proceed(board, chunks, False)

@@ -16,23 +16,27 @@ No thread waits for a particular other one, as it would at a barrier. If a helpe
 the caller takes every ticket itself, and the result is the same to the bit.
 """
 
-import ctypes
-import sys
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
-import llvmlite.ir
 import numba
-from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
+from ..._types import Counts
+from .intrinsics import atomic_add, atomic_load, atomic_swap, compare_and_swap, yield_core
 from .threads import DONE, NEXT, OPEN
 
-# Reassociation vectorises the sums. The flags that assume finite values stay off, so a NaN always comes through.
-# Nothing here allocates, so reference counts, which threads would contend for, are off too.
-_OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS = {
+    # Reassociation vectorises the sums. The flags that assume finite values stay off, so a NaN always comes through.
+    "fastmath": {"reassoc", "contract"},
+    "error_model": "numpy",  # a division by zero gives an infinity or NaN, and needs no test
+    "no_cfunc_wrapper": True,  # no loop is called from C, and a wrapper takes time to compile
+    "_nrt": False,  # nothing allocates, so there is no need for reference counts, which threads would contend for
+}
+
+# The wait for a ticket is usually microseconds. A much longer one means that the awaited thread may need this core.
 _SPINS_BEFORE_YIELD = 20_000
+_OVER = -1  # in place of a ticket's number, once the work is over
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -43,75 +47,42 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, nogil=True, **_OPTIONS)
 
 
-def inner(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile a function that only other compiled functions call.
+def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: Any) -> Any:
+    """Compile a function that only other compiled functions call. `options` replace the usual ones.
 
-    Unlike `njit`, this does not compile it again for each constant argument.
+    Unlike `njit`, this does not compile it again for each constant argument. With ``forceinline=False``, LLVM
+    decides whether to inline it: that saves compile time on a long function that is called from several places.
     """
-    return register_jitable(forceinline=True, **_OPTIONS | options)(function)
-
-
-if sys.platform == "win32":
-    _yield = ctypes.windll.kernel32.SwitchToThread
-else:
-    _yield = ctypes.CDLL(None).sched_yield
-# A named symbol, unlike a ctypes pointer, can be cached on disk.
-llvmlite.binding.add_symbol("gave_xp_yield", ctypes.cast(_yield, ctypes.c_void_p).value)
-
-
-@intrinsic
-def _yield_core(typing_context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = llvmlite.ir.FunctionType(llvmlite.ir.IntType(32), [])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "gave_xp_yield"), [])
-
-    return numba.int32(), generate
-
-
-def _atomic(emit: Callable[..., Any]) -> Any:
-    """An intrinsic ``f(board, slot, value) -> int`` that applies `emit` to the address of ``board[slot]``."""
-
-    def define(typing_context: Any, board: Any, slot: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            data = context.make_array(signature.args[0])(context, builder, args[0]).data
-            return emit(builder, builder.gep(data, [args[1]]), args[2])
-
-        return numba.int64(board, numba.int64, numba.int64), generate
-
-    return intrinsic(define)
-
-
-_load = _atomic(lambda ir, at, _: ir.load_atomic(at, "acquire", 8))
-_add = _atomic(lambda ir, at, value: ir.atomic_rmw("add", at, value, "acq_rel"))
-_swap = _atomic(lambda ir, at, value: ir.atomic_rmw("xchg", at, value, "acq_rel"))
-_advance_from = _atomic(
-    lambda ir, at, old: ir.extract_value(ir.cmpxchg(at, old, ir.add(old, old.type(1)), "acq_rel", "acquire"), 0)
-)
+    return register_jitable(forceinline=forceinline, **(_OPTIONS | options))(function)
 
 
 @inner
-def claim(board: Any) -> int:
+def claim(board: Counts) -> int:
     """Wait for the next ticket; -1 once the work is over."""
     spins = 0
     while True:
-        limit = _load(board, OPEN, 0)
-        if limit < 0:
-            return -1
-        ticket = _load(board, NEXT, 0)
-        if ticket < limit and _advance_from(board, NEXT, ticket) == ticket:
+        opened = atomic_load(board, OPEN)
+        if opened == _OVER:
+            return _OVER
+        ticket = atomic_load(board, NEXT)
+        if ticket < opened and compare_and_swap(board, NEXT, ticket, ticket + 1) == ticket:
             return ticket
         spins += 1
         if spins > _SPINS_BEFORE_YIELD:
-            _yield_core()
+            yield_core()
 
 
 @inner
-def is_last(board: Any, chunks: int) -> bool:
+def is_last(board: Counts, chunks: int) -> bool:
     """Hand a ticket in; true for the thread that completes the step."""
-    return (_add(board, DONE, 1) + 1) % chunks == 0
+    handed_in = atomic_add(board, DONE, 1) + 1
+    return handed_in % chunks == 0
 
 
 @inner
-def proceed(board: Any, chunks: int, more: bool) -> None:
+def proceed(board: Counts, chunks: int, more: bool) -> None:
     """Open the next step's tickets, or end the work."""
-    _swap(board, OPEN, _load(board, OPEN, 0) + chunks if more else -1)
+    if more:
+        atomic_add(board, OPEN, chunks)
+    else:
+        atomic_swap(board, OPEN, _OVER)

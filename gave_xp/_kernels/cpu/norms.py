@@ -1,91 +1,131 @@
-"""Squared spectral norms of blocks of rows.
+"""Squared spectral norms of blocks of rows: the largest eigenvalue of each block's Gram matrix, by Lanczos's method.
 
 BLAS and LAPACK are slow on so many small matrices, and their threads would then spin against the sweeps.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ..._types import Counts, HostArray, Indices
 from .jit import claim, inner, is_last, kernel, proceed
 
-_BISECTIONS = 55
-_MOST_LANCZOS_STEPS = 80
+_BISECTIONS = 55  # a few more than float64 has bits
+_MOST_LANCZOS_STEPS = 80  # the largest eigenvalue converges first, long before the Krylov space is complete
+_SPARE_LANCZOS_STEPS = 2  # beyond the matrix's order, since rounding spoils the vectors' orthogonality
+_BREAKDOWN = 1e-28  # a new vector of this squared length, relative to the matrix, is only rounding error
 
 
 @inner
-def _gram(A: Any, rows: Any, G: Any) -> None:
-    """The rows' inner products, in tiles of four by two. A tile at the edge repeats the last row."""
+def _gram(A: HostArray, rows: Indices, G: HostArray) -> None:
+    """The rows' inner products, in tiles of four by two, whose eight sums stay in registers.
+
+    A tile at the edge repeats the last row.
+    """
     last = rows.size - 1
-    for i in range(0, rows.size, 4):
-        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a0, a1, a2, a3 = A[rows[i]], A[rows[i1]], A[rows[i2]], A[rows[i3]]
-        for k in range(i, rows.size, 2):
-            k1 = min(k + 1, last)
-            u, v = A[rows[k]], A[rows[k1]]
+    for i0 in range(0, rows.size, 4):
+        i1 = min(i0 + 1, last)
+        i2 = min(i0 + 2, last)
+        i3 = min(i0 + 3, last)
+        a0, a1, a2, a3 = A[rows[i0]], A[rows[i1]], A[rows[i2]], A[rows[i3]]
+        for k0 in range(i0, rows.size, 2):
+            k1 = min(k0 + 1, last)
+            u = A[rows[k0]]
+            v = A[rows[k1]]
             u0 = u1 = u2 = u3 = v0 = v1 = v2 = v3 = A.dtype.type(0)
             for j in range(u.size):
-                u0, u1, u2, u3 = u0 + a0[j] * u[j], u1 + a1[j] * u[j], u2 + a2[j] * u[j], u3 + a3[j] * u[j]
-                v0, v1, v2, v3 = v0 + a0[j] * v[j], v1 + a1[j] * v[j], v2 + a2[j] * v[j], v3 + a3[j] * v[j]
-            G[i, k], G[i1, k], G[i2, k], G[i3, k] = u0, u1, u2, u3
-            G[i, k1], G[i1, k1], G[i2, k1], G[i3, k1] = v0, v1, v2, v3
+                u0 += a0[j] * u[j]
+                u1 += a1[j] * u[j]
+                u2 += a2[j] * u[j]
+                u3 += a3[j] * u[j]
+                v0 += a0[j] * v[j]
+                v1 += a1[j] * v[j]
+                v2 += a2[j] * v[j]
+                v3 += a3[j] * v[j]
+            G[i0, k0], G[i1, k0], G[i2, k0], G[i3, k0] = u0, u1, u2, u3
+            G[i0, k1], G[i1, k1], G[i2, k1], G[i3, k1] = v0, v1, v2, v3
     for i in range(rows.size):
         for k in range(i):
             G[i, k] = G[k, i]
 
 
 @inner
-def _lanczos(G: Any, size: int, v: Any, w: Any, alpha: Any, beta: Any) -> int:
-    """Fill a tridiagonal matrix whose largest eigenvalue is G's, and return its order. `beta` holds squares."""
-    length, most = 0.0, min(size + 2, _MOST_LANCZOS_STEPS)
+def _lanczos(G: HostArray, size: int, v: HostArray, w: HostArray, alpha: HostArray, beta_squared: HostArray) -> int:
+    """Fill a tridiagonal matrix whose largest eigenvalue is G's, and return its order. `v` and `w` are scratch.
+
+    The diagonal is `alpha`, and ``beta_squared[k]`` is the square of the entry between rows k − 1 and k.
+    """
+    w_squared = 0.0
     for i in range(size):
-        v[i], w[i] = 0.0, np.sin(1.0 + i * i)
-        length += w[i] * w[i]
-    for k in range(most):
-        beta[k], root, alpha[k], length = length, np.sqrt(length), 0.0, 0.0
+        v[i] = 0.0
+        w[i] = np.sin(1.0 + i * i)  # fixed, yet with no pattern that an eigenvector would be orthogonal to
+        w_squared += w[i] * w[i]
+
+    most_steps = min(size + _SPARE_LANCZOS_STEPS, _MOST_LANCZOS_STEPS)
+    for k in range(most_steps):
+        # v ← w/β and w ← Gv − βv′, where v′ is the v before.
+        beta_squared[k] = w_squared
+        beta = np.sqrt(w_squared)
         for i in range(size):
-            v[i], w[i] = w[i] / root, -root * v[i]
+            previous = v[i]
+            v[i] = w[i] / beta
+            w[i] = -beta * previous
+        alpha[k] = 0.0
         for i in range(size):
-            total = w[i]
+            entry = w[i]
             for j in range(size):
-                total += G[i, j] * v[j]
-            w[i] = total
-            alpha[k] += total * v[i]
+                entry += G[i, j] * v[j]
+            w[i] = entry
+            alpha[k] += entry * v[i]
+
+        # w ← w − αv
+        w_squared = 0.0
         for i in range(size):
             w[i] -= alpha[k] * v[i]
-            length += w[i] * w[i]
-        if not length > 1e-28 * alpha[0] ** 2:
+            w_squared += w[i] * w[i]
+        if not w_squared > _BREAKDOWN * alpha[0] ** 2:
             return k + 1
-    return most
+    return most_steps
 
 
 @inner
-def _largest_eigenvalue(alpha: Any, beta: Any, order: int, high: float) -> float:
-    """By bisection: a bound is above every eigenvalue if all pivots of the shifted matrix are positive."""
+def _largest_eigenvalue(alpha: HostArray, beta_squared: HostArray, order: int, high: float) -> float:
+    """Of the tridiagonal matrix T, by bisection between 0 and `high`.
+
+    A number μ is above every eigenvalue if all pivots of μI − T are positive.
+    """
     low = 0.0
     for _ in range(_BISECTIONS):
-        middle, k = (low + high) / 2, 1
+        middle = (low + high) / 2
         pivot = middle - alpha[0]
+        k = 1
         while k < order and pivot > 0:
-            pivot, k = middle - alpha[k] - beta[k] / pivot, k + 1
-        low, high = (low, middle) if pivot > 0 else (middle, high)
+            pivot = middle - alpha[k] - beta_squared[k] / pivot
+            k += 1
+        if pivot > 0:
+            high = middle
+        else:
+            low = middle
     return high
 
 
 @kernel
-def block_norms(board: Any, chunks: int, A: Any, blocks: Any, out: Any, work: Any) -> None:
+def block_norms(board: Counts, chunks: int, A: HostArray, blocks: Indices, out: HostArray, work: HostArray) -> None:
     """‖A[block]‖₂² for each row of `blocks`. For blocks of ℓ rows, `work` is (chunks, ℓ + 4, ℓ + 2 or more)."""
     size = blocks.shape[1]
     while True:
         chunk = claim(board)
         if chunk < 0:
             return
-        G, alpha, beta = work[chunk], work[chunk, size], work[chunk, size + 1]
+        G = work[chunk]
+        alpha = work[chunk, size]
+        beta_squared = work[chunk, size + 1]
+        v = work[chunk, size + 2]
+        w = work[chunk, size + 3]
         for block in range(chunk, len(blocks), chunks):
             _gram(A, blocks[block], G)
-            trace = 0.0
+            trace = 0.0  # no eigenvalue is larger, and it carries any NaN of the block to the answer
             for i in range(size):
                 trace += G[i, i]
-            out[block] = _largest_eigenvalue(alpha, beta, _lanczos(G, size, G[-2], G[-1], alpha, beta), trace)
+            order = _lanczos(G, size, v, w, alpha, beta_squared)
+            out[block] = _largest_eigenvalue(alpha, beta_squared, order, trace)
         if is_last(board, chunks):
             proceed(board, chunks, False)

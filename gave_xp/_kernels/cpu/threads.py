@@ -14,13 +14,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-LINE = 64  # bytes
-NEXT, OPEN, DONE = 0, 8, 16  # the counters of a ticket board, a cache line apart
+from ..._types import HostArray
+
+LINE = 64  # bytes in a cache line
+
+# The counters of a ticket board (see `jit`). Each has a cache line to itself, or threads would contend for it.
+_COUNTERS_PER_LINE = LINE // 8
+NEXT = 0  # the first ticket that nobody has claimed
+OPEN = _COUNTERS_PER_LINE  # how many tickets have been opened
+DONE = 2 * _COUNTERS_PER_LINE  # how many have been handed in
+
 _ENTRIES_PER_CHUNK = 20_000  # less work than this does not repay passing a vector between cores
-_MAX_CHUNKS = 32
+_MAX_CHUNKS = 32  # one thread adds up the chunks' results while the others wait
 ENTRIES_PER_CALL = 2**26  # Python sees Ctrl-C only between calls
 _CORES = os.cpu_count() or 1
+
+_LARGEST_SMALL_ORDER = 64  # such a matrix, at 32 KiB, still fits in the first-level cache
+_ENTRIES_TO_REPAY_COMPILING = 2**19
 
 
 def chunk_count(entries: int) -> int:
@@ -33,46 +45,59 @@ def chunk_count(entries: int) -> int:
 
 def is_many_small(count: int, n: int) -> bool:
     """Whether `count` systems of order n are small enough for the compiled elimination, and repay compiling it."""
-    return n <= 64 and count * n * n >= 2**19
+    return n <= _LARGEST_SMALL_ORDER and count * n * n >= _ENTRIES_TO_REPAY_COMPILING
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
+def frozen(array: HostArray) -> HostArray:
     """A read-only view in C order. Numba compiles again for each other kind of array."""
     view = np.ascontiguousarray(array).view(np.ndarray)
     view.flags.writeable = False
     return view
 
 
-def aligned_rows(chunks: int, length: int, dtype: Any, zero: bool = True) -> np.ndarray:
+def aligned_rows(chunks: int, length: int, dtype: DTypeLike, zero: bool = True) -> HostArray:
     """An array (chunks, length or more), each row starting on a cache line that no other row touches."""
     line = LINE // np.dtype(dtype).itemsize
-    width = -(-length // line) * line
-    flat = (np.zeros if zero else np.empty)(chunks * width + line, dtype)
-    start = -flat.ctypes.data % LINE // flat.itemsize
+    width = (length + line - 1) // line * line
+    allocate = np.zeros if zero else np.empty
+    flat = allocate(chunks * width + line, dtype)
+    bytes_to_next_line = -flat.ctypes.data % LINE
+    start = bytes_to_next_line // flat.itemsize
     return flat[start : start + chunks * width].reshape(chunks, width)
 
 
-def aligned_matrices(chunks: int, rows: int, length: int, dtype: Any) -> np.ndarray:
+def aligned_matrices(chunks: int, rows: int, length: int, dtype: DTypeLike) -> HostArray:
     """The same with a matrix for each chunk."""
     return aligned_rows(chunks * rows, length, dtype).reshape(chunks, rows, -1)
 
 
 @functools.cache
-def _blas_pools() -> Any:
-    return sys.modules["threadpoolctl"].ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas_pools() -> list[Any]:
+    controller = sys.modules["threadpoolctl"].ThreadpoolController()  # slow: it inspects every loaded library
+    return controller.select(user_api="blas").lib_controllers
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return _CORES
 
 
 def thread_limit() -> int:
     """The threads that a loop may use, under CPU affinity, the usual variables and threadpoolctl."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _CORES]
-    settings = (os.environ.get(name, "") for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"))
-    limits += [int(text) for text in settings if text.isdigit()]
-    if "threadpoolctl" in sys.modules:
+    limits = [_usable_cores()]
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        setting = os.environ.get(name, "")
+        if setting.isdigit():
+            limits.append(int(setting))
+    if "threadpoolctl" in sys.modules:  # a program that has not imported it has set no limit with it
         limits += [pool.num_threads or _CORES for pool in _blas_pools()]
     return max(1, min(limits))
 
 
 class _Helpers:
+    """The pool of helper threads, which grows on demand. A job of None tells one helper to end."""
+
     def __init__(self) -> None:
         self.reset()
 
@@ -82,6 +107,7 @@ class _Helpers:
         self.lock = threading.Lock()
 
     def offer(self, job: Callable[[], object], count: int) -> None:
+        """Have `count` helpers run the job, each as soon as it is free."""
         with self.lock, contextlib.suppress(RuntimeError):  # if no thread can start, the caller works alone
             while len(self.threads) < count:
                 thread = threading.Thread(target=self._serve, name="gave_xp", daemon=True)
@@ -106,14 +132,16 @@ class _Helpers:
 
 _helpers = _Helpers()
 if hasattr(os, "register_at_fork"):
+    # Threads do not survive a fork, and a lock that one of them held would stay locked in the child.
     os.register_at_fork(before=_helpers.dismiss, after_in_child=_helpers.reset)
 
 
 def share(loop: Callable[..., object], chunks: int, threads: int, *args: Any) -> None:
     """Run ``loop(board, chunks, *args)`` to its end on at most `threads` threads, the calling one included."""
-    board = np.zeros(DONE + 8, dtype=np.int64)
+    board = np.zeros(DONE + _COUNTERS_PER_LINE, dtype=np.int64)
     board[OPEN] = chunks
     job = functools.partial(loop, board, chunks, *args)
-    if min(chunks, threads) > 1:
-        _helpers.offer(job, min(chunks, threads) - 1)
+    helpers = min(chunks, threads) - 1
+    if helpers > 0:
+        _helpers.offer(job, helpers)
     job()
