@@ -1,57 +1,85 @@
-"""Conjugate gradients on any backend, for a whole batch at once, with a read back only every few steps."""
+"""Conjugate gradients on any backend, for a whole batch at once, with a read back only every few steps.
+
+Members that have converged take steps of length 0 while the others go on.
+"""
 
 import math
 from collections.abc import Callable
 
-from .._backends import Array, Backend
+from .._backends import Backend
 from .._operators import Operator
+from .._types import Array, Vectors
 
-_STEPS_PER_READ = 10
+_STEPS_PER_READ = 10  # a read makes the host wait for the device
+_LEAST_ROUNDS = 30  # on a small system, rounding can make convergence take several times n steps
+_ATTAINABLE = 10  # the least relative residual worth asking for, in units of ε
 
 
 def _rounds(n: int) -> range:
-    return range(30 + int(math.sqrt(n)))  # a mesh's Laplacian needs a few times √n steps
+    """The rounds of `_STEPS_PER_READ` steps that a system in n unknowns is allowed."""
+    return range(_LEAST_ROUNDS + int(math.sqrt(n)))  # a mesh's Laplacian needs a few times √n steps
 
 
-def _ratio(backend: Backend, top: Array, bottom: Array, live: Array) -> Array:
+def _ratio(backend: Backend, top: Vectors, bottom: Vectors, live: Array) -> Vectors:
+    """top/bottom, or 0 for a member that has converged or broken down."""
     return backend.xp.where(live & (bottom > 0), top / bottom, 0.0)
 
 
 def _tolerance(backend: Backend, rtol: float | None) -> float:
-    return max(rtol or 0.0, 10 * backend.eps)
+    return max(rtol or 0.0, _ATTAINABLE * backend.eps)
 
 
-def positive_definite(backend: Backend, times: Callable[[Array], Array], r: Array, rtol: float | None) -> Array:
-    xp, squared = backend.xp, backend.norm(r) ** 2
-    x, direction, goal = xp.zeros_like(r), r, squared * _tolerance(backend, rtol) ** 2
+def positive_definite(
+    backend: Backend, matvec: Callable[[Vectors], Vectors], r: Vectors, rtol: float | None
+) -> Vectors:
+    """Solve Mx = r for a symmetric positive definite M, until the residual has fallen by `rtol`."""
+    xp = backend.xp
+    x = xp.zeros_like(r)
+    p = r
+    r_squared = backend.norm(r) ** 2
+    goal = r_squared * _tolerance(backend, rtol) ** 2
     for _ in _rounds(r.shape[-1]):
         for _ in range(_STEPS_PER_READ):
-            live, image = squared > goal, times(direction)
-            alpha = _ratio(backend, squared, xp.sum(direction * image, axis=-1, keepdims=True), live)
-            x, r = x + alpha * direction, r - alpha * image
-            previous, squared = squared, backend.norm(r) ** 2
-            direction = r + _ratio(backend, squared, previous, live) * direction
-        if not backend.read(squared > goal).any():
+            live = r_squared > goal
+            Mp = matvec(p)
+            curvature = xp.sum(p * Mp, axis=-1, keepdims=True)
+            alpha = _ratio(backend, r_squared, curvature, live)
+            x = x + alpha * p
+            r = r - alpha * Mp
+
+            previous = r_squared
+            r_squared = backend.norm(r) ** 2
+            beta = _ratio(backend, r_squared, previous, live)
+            p = r + beta * p
+        if not backend.read(r_squared > goal).any():
             break
     return x
 
 
-def least_squares(M: Operator, r: Array, rtol: float | None) -> Array:
-    """CGLS, until the residual has fallen by `rtol` or is orthogonal to M's columns."""
-    backend, tolerance = M.backend, _tolerance(M.backend, rtol)
-    direction = M.rmatvec(r)
-    x, squared = backend.xp.zeros_like(direction), backend.norm(direction) ** 2
-    goal, flat = backend.norm(r) * tolerance, squared * _tolerance(backend, tolerance**2) ** 2
-    live = squared > 0
+def least_squares(M: Operator, r: Vectors, rtol: float | None) -> Vectors:
+    """Minimise ‖Mx − r‖ by CGLS, until the residual has fallen by `rtol` or is orthogonal to M's columns."""
+    backend = M.backend
+    tolerance = _tolerance(backend, rtol)
+    p = M.rmatvec(r)
+    x = backend.xp.zeros_like(p)
+    gradient_squared = backend.norm(p) ** 2
+    residual_goal = backend.norm(r) * tolerance
+    # An ill-conditioned M has small gradients far from the solution, so they are held to the tolerance's square.
+    gradient_goal = gradient_squared * _tolerance(backend, tolerance**2) ** 2
+    live = gradient_squared > 0
     for _ in _rounds(M.shape[1]):
         for _ in range(_STEPS_PER_READ):
-            image = M.matvec(direction)
-            alpha = _ratio(backend, squared, backend.norm(image) ** 2, live)
-            x, r = x + alpha * direction, r - alpha * image
+            Mp = M.matvec(p)
+            alpha = _ratio(backend, gradient_squared, backend.norm(Mp) ** 2, live)
+            x = x + alpha * p
+            r = r - alpha * Mp
+
             gradient = M.rmatvec(r)
-            previous, squared = squared, backend.norm(gradient) ** 2
-            direction = gradient + _ratio(backend, squared, previous, live) * direction
-            live = live & (backend.norm(r) > goal) & (squared > flat)
+            previous = gradient_squared
+            gradient_squared = backend.norm(gradient) ** 2
+            beta = _ratio(backend, gradient_squared, previous, live)
+            p = gradient + beta * p
+            live = live & (backend.norm(r) > residual_goal) & (gradient_squared > gradient_goal)
         if not backend.read(live).any():
             break
     return x

@@ -4,11 +4,13 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
-from .._backends import Array
 from .._problems import Complementarity, Problem
+from .._types import Vectors
 from ._base import Method, Run, Step
 
-_STEPS_PER_READ = 25
+_STEPS_PER_READ = 25  # a read makes the host wait for the device, and costs a product of its own
+_MOMENTUM_DELAY = 3  # the momentum k steps after a restart is k/(k + 3), which is close to Nesterov's sequence
+_SETTLED = 1000  # once the active set changes so many times less than it did at most, Newton's method is quicker
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,23 +24,38 @@ class ProjectedGradient(Method):
     name = "projected-gradient"
     patience = math.inf
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
-        backend, xp, M = problem.backend, problem.backend.xp, problem.M
+        backend = problem.backend
+        xp = backend.xp
+        M = problem.M
         # Each row's step is one over its sum of magnitudes, which bounds M from above.
-        step = 1 / (M.entrywise(xp.abs).matvec(xp.ones_like(x)) + backend.eps)
-        z = ahead = problem.clip(x)
-        age, inside, most = xp.zeros_like(x[..., :1]), problem.inside(z), 0
+        row_sums = M.entrywise(xp.abs).matvec(xp.ones_like(x))
+        step_size = 1 / (row_sums + backend.eps)
+
+        z = problem.clip(x)
+        ahead = z  # where the next gradient is taken
+        since_restart = xp.zeros_like(x[..., :1])
+        inside = problem.inside(z)
+        most_changes = 0
         while True:
             steps = int(min(_STEPS_PER_READ, run.left))
             for _ in range(steps):
-                previous, z = z, problem.clip(ahead - step * (M.matvec(ahead) - problem.b))
-                age, move, behind = age + 1, z - previous, ahead
-                ahead = z + age / (age + 3) * move
-            age = xp.where(xp.sum((behind - z) * move / step, axis=-1, keepdims=True) > 0, 0.0, age)
-            was_inside, inside = inside, problem.inside(z)
+                origin = ahead
+                previous = z
+                z = problem.clip(origin - step_size * (M.matvec(origin) - problem.b))
+                move = z - previous
+                since_restart = since_restart + 1
+                ahead = z + since_restart / (since_restart + _MOMENTUM_DELAY) * move
+
+            # A member restarts if its momentum has carried it uphill.
+            slope = xp.sum((origin - z) * move / step_size, axis=-1, keepdims=True)
+            since_restart = xp.where(slope > 0, 0.0, since_restart)
+
+            was_inside = inside
+            inside = problem.inside(z)
             changes = backend.read(xp.sum(xp.abs(inside - was_inside), axis=-1))[run.active].max()
-            most = max(most, changes)
+            most_changes = max(most_changes, changes)
             yield Step(problem.from_feasible(z), steps)
-            if changes <= most / 1000:
+            if changes <= most_changes / _SETTLED:
                 return

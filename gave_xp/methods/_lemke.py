@@ -1,18 +1,26 @@
 """Lemke's pivoting method, with the lexicographic rule: the last resort for small LCPs of no special kind."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from .._backends import Array
 from .._batch import Members
 from .._problems import Complementarity, Problem
+from .._types import HostArray, Mask, Vectors
 from ._base import Method, Run, Step
 from ._smoothing import polished
 
-_PIVOT = 1e-9
-_TIE = 1e-10
+# The problem is balanced, so both tolerances can be measured against 1.
+_LEAST_PIVOT = 1e-9  # a smaller entry may be a zero that rounding has disturbed
+_TIE = 1e-10  # ratios this close are equal
+
+# A path usually has a few times n pivots. It can have exponentially many, and then another is the better hope.
+_PIVOTS_PER_UNKNOWN = 50
+_SPARE_PIVOTS = 200
+
+_LEAST_COVER = 0.01  # a smaller entry of a random covering vector would make a poor first pivot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,73 +31,136 @@ class Lemke(Method):
     on_host = True
     patience = np.inf
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
-        backend, attempt = problem.backend, 0
-        while True:
+        backend = problem.backend
+        for attempt in itertools.count():
             points = np.array(backend.get(x), dtype=float).reshape(-1, x.shape[-1])
             found = np.zeros(len(points), bool)
             for k in np.flatnonzero(run.active):
                 member = problem.select(Members(backend, problem.batch, np.array([k])))
-                M = backend.get(member.M.dense())[0].astype(float)
-                q, lower, upper = (
-                    backend.get(v).ravel().astype(float) for v in (-member.b, member.lower, member.upper)
-                )
-                if (z := _solve_box(M, q, lower, upper, attempt)) is not None:
-                    points[k], found[k] = z - (M @ z + q), True
-            attempt += 1
+                point = _solve_member(member, attempt)
+                if point is not None:
+                    points[k] = point
+                    found[k] = True
             yield Step(polished(problem, backend.put(points.reshape(x.shape)), found))
 
 
-def _solve_box(M: np.ndarray, q: np.ndarray, lower: np.ndarray, upper: np.ndarray, attempt: int) -> np.ndarray | None:
-    """Write z as a corner plus columns times y ≥ 0: two for a free variable, and a multiplier for a second bound."""
-    n, has_lower, has_upper = q.size, np.isfinite(lower), np.isfinite(upper)
-    corner, both = np.where(has_lower, lower, np.where(has_upper, upper, 0)), has_lower & has_upper
-    columns = np.hstack([np.diag(np.where(has_upper & ~has_lower, -1.0, 1.0)), -np.eye(n)[:, ~has_lower & ~has_upper]])
-    caps = columns[both]
-    matrix = np.block([[columns.T @ M @ columns, caps.T], [-caps, np.zeros((len(caps), len(caps)))]])
-    y = _follow(matrix, np.concatenate([columns.T @ (M @ corner + q), (upper - lower)[both]]), attempt)
-    return None if y is None else corner + columns @ y[: columns.shape[1]]
+def _solve_member(member: Complementarity, attempt: int) -> HostArray | None:
+    """The iterate z − w at which one path ends, or None if it fails."""
+
+    def on_host(vector: Vectors) -> HostArray:
+        return member.backend.get(vector).ravel().astype(float)
+
+    M = member.backend.get(member.M.dense())[0].astype(float)
+    q = -on_host(member.b)
+    z = _solve_box(M, q, on_host(member.lower), on_host(member.upper), attempt)
+    if z is None:
+        return None
+    return z - (M @ z + q)
 
 
-def _follow(M: np.ndarray, q: np.ndarray, attempt: int) -> np.ndarray | None:
-    """Variables are numbered w, z, then the artificial one. `table` is the basic values, then the basis's inverse."""
+def _solve_box(M: HostArray, q: HostArray, lower: HostArray, upper: HostArray, attempt: int) -> HostArray | None:
+    """Reduce an LCP with bounds to a standard one, by writing z = corner + Cy with y ≥ 0.
+
+    A free variable is the difference of two entries of y. A second bound becomes a constraint with a multiplier.
+    """
+    has_lower = np.isfinite(lower)
+    has_upper = np.isfinite(upper)
+    has_both = has_lower & has_upper
+    is_free = ~has_lower & ~has_upper
+    corner = np.select([has_lower, has_upper], [lower, upper], default=0.0)
+    inward = np.where(has_upper & ~has_lower, -1.0, 1.0)
+    C = np.hstack([np.diag(inward), -np.eye(q.size)[:, is_free]])
+
+    # The second bounds are Ey ≤ widths.
+    E = C[has_both]
+    widths = (upper - lower)[has_both]
+    standard_M = np.block([[C.T @ M @ C, E.T], [-E, np.zeros((len(E), len(E)))]])
+    standard_q = np.concatenate([C.T @ (M @ corner + q), widths])
+
+    solution = _follow_path(standard_M, standard_q, attempt)
+    if solution is None:
+        return None
+    y = solution[: C.shape[1]]
+    return corner + C @ y
+
+
+def _covering_vector(n: int, attempt: int) -> HostArray:
+    if attempt == 0:
+        return np.ones(n)
+    return np.random.default_rng(attempt).exponential(size=n) + _LEAST_COVER
+
+
+def _follow_path(M: HostArray, q: HostArray, attempt: int) -> HostArray | None:
+    """Pivot on w − Mz − dz₀ = q, for a covering vector d. Returns z, or None if the path ends on a ray or is too long.
+
+    Variables are numbered w, z, then z₀. The tableau's first column is the basic values, and the rest is the inverse
+    of the basis.
+    """
     n = q.size
-    cover = np.ones(n) if attempt == 0 else np.random.default_rng(attempt).exponential(size=n) + 0.01
-    columns = np.vstack([np.eye(n), -M.T, -cover])
-    # In a bimatrix game every covering vector leads to a ray. Lemke and Howson start with one of the z instead.
-    label = attempt // 2 % n
-    entering, ends, opening = (n + label, (label, n + label), 2) if attempt % 2 else (2 * n, (2 * n,), 1)
-    table, basis = np.hstack([q[:, None], np.eye(n)]), np.arange(n)
-    for pivots in range(50 * n + 200):
-        column, negative = table[:, 1:] @ columns[entering], table[:, 0] < -_TIE
-        if pivots == opening and negative.any():
+    columns = np.vstack([np.eye(n), -M.T, -_covering_vector(n, attempt)])
+    tableau = np.hstack([q[:, None], np.eye(n)])
+    basis = np.arange(n)
+
+    # The opening pivots make the basic values non-negative. The path ends when a final variable leaves the basis.
+    if attempt % 2 == 0:
+        entering = 2 * n
+        final_variables = [entering]
+        opening_pivots = 1
+    else:
+        # In a bimatrix game every covering vector leads to a ray. Lemke and Howson start with one of the z instead.
+        label = attempt // 2 % n
+        entering = n + label
+        final_variables = [label, n + label]
+        opening_pivots = 2
+
+    for pivots in range(_PIVOTS_PER_UNKNOWN * n + _SPARE_PIVOTS):
+        column = tableau[:, 1:] @ columns[entering]
+        is_negative = tableau[:, 0] < -_TIE
+        if pivots == opening_pivots and is_negative.any():
             return None
-        row = _leaving(table, -column * negative if pivots < opening else column, np.isin(basis, ends) & (pivots > 0))
+        ends_path = np.isin(basis, final_variables) & (pivots > 0)
+        if pivots < opening_pivots:
+            # The entering variable rises until the last negative value that it lifts has reached zero.
+            row = _leaving_row(tableau, -column * is_negative, ends_path)
+        else:
+            row = _leaving_row(tableau, column, ends_path)
         if row is None:
             return None
-        table[row] /= column[row]
-        column[row] = 0
-        table -= np.outer(column, table[row])
-        left, basis[row] = basis[row], entering
-        if left in ends:
+
+        _pivot(tableau, column, row)
+        leaving = basis[row]
+        basis[row] = entering
+        if leaving in final_variables:
             values = np.zeros(2 * n + 1)
-            values[basis] = table[:, 0]
-            return values[n:-1].clip(0)
-        entering = (left + n) % (2 * n)
+            values[basis] = tableau[:, 0]
+            return values[n : 2 * n].clip(0)
+        entering = (leaving + n) % (2 * n)  # its complement
     return None
 
 
-def _leaving(table: np.ndarray, column: np.ndarray, final: np.ndarray) -> int | None:
-    """The row with the lexicographically least ratios, which no degenerate tie can make cycle; None on a ray."""
-    rows = np.flatnonzero(column > _PIVOT * max(1.0, np.abs(column).max()))
+def _pivot(tableau: HostArray, column: HostArray, row: int) -> None:
+    """Apply to the tableau the row operations that turn `column` into a unit vector."""
+    pivot_row = tableau[row] / column[row]
+    tableau -= np.outer(column, pivot_row)
+    tableau[row] = pivot_row
+
+
+def _leaving_row(tableau: HostArray, column: HostArray, ends_path: Mask) -> int | None:
+    """The row with the lexicographically least ratios, which no degenerate tie can make cycle; None on a ray.
+
+    Among rows that tie in the basic values, one that `ends_path` is preferred.
+    """
+    rows = np.flatnonzero(column > _LEAST_PIVOT * max(1.0, np.abs(column).max()))
     if not rows.size:
         return None
-    for j in range(table.shape[1]):
-        ratios = table[rows, j] / column[rows]
-        rows = rows[ratios <= ratios.min() + _TIE * (1 + abs(ratios.min()))]
-        if j == 0 and final[rows].any():
-            return int(rows[final[rows]][0])
+    for j in range(tableau.shape[1]):
+        ratios = tableau[rows, j] / column[rows]
+        least = ratios.min()
+        rows = rows[ratios <= least + _TIE * (1 + abs(least))]
+        if j == 0 and ends_path[rows].any():
+            return int(rows[ends_path[rows]][0])
         if rows.size == 1:
             break
     return int(rows[0])

@@ -2,16 +2,15 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from .._backends import Array
 from .._batch import Members
 from .._problems import Problem
+from .._types import HostArray, Vectors
 from ._base import Method, Run, Step, check_number
 
-_COLUMN_LENGTH = 10
+_COLUMN_LENGTH = 10  # the typical length of a column in the programs, which fixes what ε means
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,35 +34,49 @@ class SLA(Method):
     def __post_init__(self) -> None:
         check_number("epsilon", self.epsilon, "a positive number", lambda epsilon: 0 < epsilon < np.inf)
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         if not problem.is_plain:
             raise ValueError("method 'sla' needs the bounds 0 and infinity; use 'auto' or 'newton' with others")
-        backend, shape = problem.backend, x.shape
-        points = np.array(backend.get(x), dtype=float).reshape(-1, shape[-1])
+        backend = problem.backend
+        points = np.array(backend.get(x), dtype=float).reshape(-1, x.shape[-1])
         moving = np.ones(len(points), bool)
-        while (active := np.flatnonzero(run.active & moving)).size:
-            for k in active:
+        while (run.active & moving).any():
+            for k in np.flatnonzero(run.active & moving):
                 member = problem.select(Members(backend, problem.batch, np.array([k])))
                 signs = np.sign(points[k])
-                points[k] = self._program(member, points[k])
+                points[k] = self._solve_program(member, points[k])
                 # With the same signs the next program would be this one.
                 moving[k] = (np.sign(points[k]) != signs).any()
-            x = backend.put(points.reshape(shape).copy())
+            x = backend.put(points.reshape(x.shape).copy())
             yield Step(x)
         # HiGHS works to about 1e-7, so the vertex is computed again from its signs.
         yield Step(x - problem.jacobian(x).solve(problem.residual(x), run.active))
 
-    def _program(self, problem: Problem, x: np.ndarray) -> np.ndarray:
-        """In y = u − v and t = u + v, with u, v ≥ 0, only the equations remain as constraints."""
+    def _solve_program(self, problem: Problem, x: HostArray) -> HostArray:
+        """The next x of a single problem, or x itself if HiGHS fails.
+
+        In y = u − v and t = u + v, with u, v ≥ 0, only the equations remain as constraints. Two slacks for each
+        equation, one of either sign, add up to the 1-norm.
+        """
         import scipy.optimize
         import scipy.sparse
 
-        (m, n), signs = problem.shape, np.sign(x)
-        A, B = (M.to_scipy().astype(float) for M in (problem.A, problem.B))
-        scale = np.sqrt(max(A.power(2).sum(), B.power(2).sum()) / n) / _COLUMN_LENGTH or 1.0
-        slack: Any = scipy.sparse.eye_array(m)
+        m, n = problem.shape
+        A = problem.A.to_scipy().astype(float)
+        B = problem.B.to_scipy().astype(float)
+        b = problem.backend.get(problem.b).ravel().astype(float)
+        column_length = np.sqrt(max(A.power(2).sum(), B.power(2).sum()) / n)
+        scale = column_length / _COLUMN_LENGTH
+        if scale == 0:
+            scale = 1.0
+
+        signs = np.sign(x)
+        slack = scipy.sparse.eye_array(m)
         equations = scipy.sparse.hstack([(A - B) / scale, (A + B) / -scale, slack, -slack], format="csc")
         cost = np.concatenate([self.epsilon * (1 - signs), self.epsilon * (1 + signs), np.ones(2 * m)])
-        b = problem.backend.get(problem.b).ravel().astype(float)
         solution = scipy.optimize.linprog(cost, A_eq=equations, b_eq=b, options={"presolve": False}).x
-        return x if solution is None else (solution[:n] - solution[n : 2 * n]) / scale
+        if solution is None:
+            return x
+        u = solution[:n]
+        v = solution[n : 2 * n]
+        return (u - v) / scale
