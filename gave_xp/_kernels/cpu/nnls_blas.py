@@ -8,9 +8,8 @@ from .addresses import by_address as at
 from .intrinsics import load, magnitudes, spread, store, total
 from .jit import inner
 from .lapack import blas, lapack
-from .threads import LINE
+from .short_loops import lines, pasted, span
 
-LANES = LINE // 8
 PLAIN = np.uint8(ord("N"))
 TRANSPOSED = np.uint8(ord("T"))
 _LOWER = np.uint8(ord("L"))
@@ -23,24 +22,23 @@ _dpotrf = lapack("dpotrf", 5)
 
 
 @inner
-def add_product(form: Any, L: Any, vectors: Any, keep: float, out: Any) -> None:
-    """out = keep·out + vectors·L if `form` is PLAIN, or keep·out + vectors·Lᵀ if it is TRANSPOSED.
+def add_product(form: Any, L: Any, vectors: Any, keep: float, out: Any, count: int, stride: int) -> None:
+    """out = keep·out + Lᵀ·vector if `form` is PLAIN, or keep·out + L·vector if it is TRANSPOSED.
 
-    The vectors are rows. Rows that meet L's first axis may be longer than it.
+    There are `count` vectors and as many results, each `stride` entries after the last.
     """
     m, n = L.shape
-    count = len(vectors)
     if count == 1:
         _dgemv(at(form), at(n), at(m), at(1.0), at(L), at(n), at(vectors), at(1), at(keep), at(out), at(1))
         return
     length, depth = (n, m) if form == PLAIN else (m, n)
     _dgemm(
         at(form), at(PLAIN), at(length), at(count), at(depth), at(1.0), at(L), at(n),
-        at(vectors), at(vectors.shape[1]), at(keep), at(out), at(out.shape[1]),
+        at(vectors), at(stride), at(keep), at(out), at(stride),
     )  # fmt: skip
 
 
-@inner
+@pasted
 def upper_gram(L: Any, G: Any) -> None:
     """Write the upper triangle of LᵀL to G."""
     m, n = L.shape
@@ -48,9 +46,13 @@ def upper_gram(L: Any, G: Any) -> None:
 
 
 @inner
-def lapack_factor(R: Any, order: int) -> None:
-    """Overwrite a matrix's upper triangle with its Cholesky factor. A failure leaves a diagonal entry that is ≤ 0."""
+def lapack_factor(R: Any, order: int) -> bool:
+    """Overwrite a matrix's upper triangle with its Cholesky factor. False if it is not positive definite."""
     _dpotrf(at(_LOWER), at(order), at(R), at(R.shape[1]), at(0))
+    is_definite = True
+    for a in span(0, order):
+        is_definite &= R[a, a] > 0  # LAPACK leaves the bad pivot in place
+    return is_definite
 
 
 @inner
@@ -66,10 +68,8 @@ def lapack_solve(R: Any, order: int, rhs: Any) -> None:
 @inner
 def dot(u: Any, v: Any) -> float:
     sums = spread(0.0, u)
-    i = 0
-    while i < len(u):
+    for i in lines(len(u)):
         sums = sums + load(u, i, u) * load(v, i, u)
-        i += LANES
     return total(sums)
 
 
@@ -77,16 +77,12 @@ def dot(u: Any, v: Any) -> float:
 def absolute_dot(u: Any, v: Any) -> float:
     """|u|ᵀ|v|, to which the rounding error of uᵀv is proportional."""
     sums = spread(0.0, u)
-    i = 0
-    while i < len(u):
+    for i in lines(len(u)):
         sums = sums + magnitudes(load(u, i, u) * load(v, i, u))
-        i += LANES
     return total(sums)
 
 
 @inner
 def add_multiple(multiple: float, u: Any, out: Any) -> None:
-    i = 0
-    while i < len(u):
+    for i in lines(len(u)):
         store(out, i, load(out, i, u) + spread(multiple, u) * load(u, i, u))
-        i += LANES

@@ -5,7 +5,7 @@ least-squares: an algorithm and applications" (1995). Only the passive columns, 
 The residual c − Lx is held as Qᵀz + r, so the step to the passive columns' best fit is R⁻¹z, whatever the bounds.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,332 +13,242 @@ from .addresses import floats_at, indices_at, row
 from .cholesky import padded
 from .jit import inner, kernel
 from .nnls_blas import PLAIN, absolute_dot, add_multiple, add_product, dot
-from .nnls_rounds import (
-    C_NORM, FIELDS, INVALID, NEGLIGIBLE, NIT, OPEN, SOLVED, STATE, STUCK, bounds_offset, clip, review, review_size,
-    safe_norm,
-)  # fmt: skip
+from .nnls_records import (
+    C_NORM, IS_HANDED_OVER, MOVED, NEEDS_REFINING, NEGLIGIBLE, NIT, OPEN, REFINE_ABOVE, RESIDUAL_NORM, STATE, X, clip, safe_norm,
+)
 from .nnls_verdict import EPSILON
-from .updated_qr import back_substitute, orthogonalise, remove
+from .short_loops import pasted, span
+from .updated_qr import append, back_substitute, orthogonalise, remove
 
 # Of more columns than this, only a pool is priced at each step: the best of each of `_POOL` runs of neighbours.
 # Runs keep the pool varied where neighbouring columns are nearly equal, as in a dictionary.
-_ALL_COLUMNS = 128
+ALL_COLUMNS = 128
 _POOL = 64
 _STALE_POOL = 0.1  # a pool is replaced when its best gradient has fallen to this share of what it was
 
-_RUNS = 3  # one to find the passive set, and two to refine
 _STEPS_PER_COLUMN = 30  # a run takes about 3 at most; more means that rounding has made a cycle
-_NEARLY_DEPENDENT = 1e-7  # a column nearer than this to the passive ones' span is checked for being in it
-_DEPENDENT = 4 * EPSILON  # of the terms of the combination that reproduces it
 _PASSIVE = np.inf
 
 
-class _State(NamedTuple):
-    Q: Any  # (capacity + 1, padded m); the row after the last in use holds the column on trial
-    R: Any
-    z: Any
-    r: Any
-    s: Any  # |c| + |L||x| at the start of the run, to which the rounding errors in r are proportional
-    passive: Any  # the variable of each of R's columns
-    coefficients: Any  # of the column on trial
-    spare: Any
-    barred_until: Any  # for each variable, the last step at which it may not enter
-    pool: Any  # some columns of L, as padded rows
-    pooled: Any  # their variables
-    gradient: Any  # Lᵀr, which points downhill
-
-
-@inner
-def _pool_size(n: int) -> int:
-    return n if n <= _ALL_COLUMNS else _POOL
-
-
-@inner
-def work_size(m: int, n: int, block: int) -> int:
+def work_size(m: int, n: int) -> int:
     capacity = min(m, n)
-    rows = (capacity + 3 + _pool_size(n)) * padded(m)
-    return review_size(m, n, block) + rows + capacity * (capacity + 4) + 2 * n + _pool_size(n)
+    pool_size = n if n <= ALL_COLUMNS else _POOL
+    return (capacity + 3 + pool_size) * padded(m) + capacity * (capacity + 4) + 3 * n
 
 
-@inner
-def _lay_out(work: Any, offset: int, m: int, n: int) -> _State:
-    capacity = min(m, n)
-    length = padded(m)
-    pool_size = _pool_size(n)
-    long = floats_at(work, offset, (capacity + 3 + pool_size, length))
-    short = floats_at(long, long.size, (capacity + 4, capacity))
-    rest = floats_at(short, short.size, (2, n))
-    return _State(
-        Q=floats_at(long, 2 * length, (capacity + 1, length)),
-        R=floats_at(short, 4 * capacity, (capacity, capacity)),
-        z=row(short, 0),
-        r=row(long, 0),
-        s=row(long, 1),
-        passive=indices_at(short, capacity, (capacity,)),
-        coefficients=row(short, 2),
-        spare=row(short, 3),
-        barred_until=row(rest, 0),
-        pool=floats_at(long, (capacity + 3) * length, (pool_size, length)),
-        pooled=indices_at(rest, 2 * n, (pool_size,)),
-        gradient=row(rest, 1),
-    )
+@kernel
+def prepare(matrices: Any, prepared: Any, m: int, n: int) -> None:
+    """Find each group's column norms."""
+    for group in span(0, len(prepared)):
+        norms = row(prepared, group)
+        L = floats_at(matrices, group * m * n, (m, n))
+        for j in span(0, n):
+            norms[j] = 0.0
+        for i in span(0, m):
+            entries = row(L, i)
+            for j in range(n):
+                norms[j] += entries[j] * entries[j]
+        for j in span(0, n):
+            norms[j] = safe_norm(norms[j], floats_at(L, j, (m,)), n, m)
 
 
 @inner
 def _copy_column(L: Any, j: int, out: Any) -> None:
-    m = len(L)
-    for i in range(len(out)):
-        out[i] = L[i, j] if i < m else 0.0
+    for i in span(0, len(L)):
+        out[i] = L[i, j]
+    for i in span(len(L), len(out)):
+        out[i] = 0.0
 
 
 @inner
-def _try_column(state: _State, size: int, norms: Any, j: int) -> float:
-    """Orthogonalise column j, which is on trial. Return its distance from the span, or 0 if that is rounding error."""
-    coefficients = state.coefficients
-    for a in range(size):
-        coefficients[a] = 0.0
-    distance = np.sqrt(orthogonalise(state.Q, size, row(state.Q, size), coefficients, state.spare))
-    if distance < _NEARLY_DEPENDENT * norms[j]:
-        back_substitute(state.R, size, coefficients, state.spare)
-        terms = norms[j]
-        for a in range(size):
-            terms += abs(state.spare[a]) * norms[state.passive[a]]
-        if not distance > _DEPENDENT * terms:
-            return 0.0
-    q = row(state.Q, size)
-    for i in range(len(q)):
-        q[i] *= 1.0 / distance
-    for a in range(size):
-        state.R[a, size] = coefficients[a]
-    state.R[size, size] = distance
-    state.passive[size] = j
-    return distance
-
-
-@inner
-def _descend(state: _State, size: int, lower: Any, upper: Any, x: Any) -> int:
-    """Move x to the passive columns' best fit, dropping each that meets a bound on the way. Return how many remain."""
-    z = state.z
-    step = state.spare
-    passive = state.passive
-    while True:
-        back_substitute(state.R, size, z, step)
-        share = 1.0
-        blocking = -1
-        stop = 0.0
-        for a in range(size):
-            j = passive[a]
-            reached = clip(x[j] + step[a], lower[j], upper[j])
-            if reached != x[j] + step[a] and (reached - x[j]) / step[a] <= share:
-                share = (reached - x[j]) / step[a]
-                blocking = a
-                stop = reached
-        for a in range(size):
-            j = passive[a]
-            x[j] = clip(x[j] + share * step[a], lower[j], upper[j])
-            z[a] *= 1.0 - share
-        if blocking < 0:
-            return size
-        x[passive[blocking]] = stop
-        state.barred_until[passive[blocking]] = -1.0
-        remove(state.Q, state.R, z, state.r, size, blocking)
-        size -= 1
-        for a in range(blocking, size):
-            passive[a] = passive[a + 1]
-
-
-@inner
-def _start(state: _State, L: Any, norms: Any, c: Any, lower: Any, upper: Any, x: Any, negligible: float) -> int:
-    """Make the variables between their bounds passive, as far as they are independent, and split the residual."""
-    m, n = L.shape
-    r = state.r
-    for i in range(len(r)):
-        r[i] = c[i] if i < m else 0.0
-        state.s[i] = abs(r[i])
-    size = 0
-    for j in range(n):
-        state.barred_until[j] = -1.0
-        if x[j] == 0 and lower[j] == 0:
-            continue
-        rest = clip(0.0, lower[j], upper[j])
-        if abs(x[j] - rest) * norms[j] < negligible:
-            x[j] = rest
-        if lower[j] < x[j] < upper[j] and norms[j] > 0:
-            _copy_column(L, j, row(state.Q, size))
-            if size < len(state.R) and _try_column(state, size, norms, j) > 0:
-                state.barred_until[j] = _PASSIVE
-                state.z[size] = 0.0
-                size += 1
-            else:
-                x[j] = rest
-        if x[j] != 0:
-            for i in range(m):
-                r[i] -= L[i, j] * x[j]
-                state.s[i] += abs(L[i, j] * x[j])
-    return size
-
-
-@inner
-def _slope(gradient: float, norm: float, lower: float, upper: float, x: float) -> float:
-    """How steeply the residual falls along a column of length 1, in a direction that the bounds allow."""
+def _slope(gradient: float, lower: float, upper: float, x: float) -> float:
+    """How steeply the residual falls in a direction that the bounds allow. `gradient` points downhill."""
     is_allowed = ((gradient > 0) & (x < upper)) | ((gradient < 0) & (x > lower))
-    return abs(gradient) / norm if is_allowed else 0.0
+    return abs(gradient) if is_allowed else 0.0
 
 
-@inner
-def _fill_pool(state: _State, L: Any, norms: Any, lower: Any, upper: Any, x: Any, steps: int) -> int:
+@pasted
+def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any) -> int:
+    """Move the passive variables along `step` until one meets a bound. Return its position, or −1 if none does."""
+    share = 1.0
+    blocking = -1
+    stop = 0.0
+    for a in span(0, size):
+        j = passive[a]
+        target = x[j] + step[a]
+        reached = clip(target, lower[j], upper[j])
+        if reached != target and (reached - x[j]) / step[a] <= share:
+            share = (reached - x[j]) / step[a]
+            blocking = np.int64(a)
+            stop = reached
+    for a in span(0, size):
+        j = passive[a]
+        x[j] = clip(x[j] + share * step[a], lower[j], upper[j])
+        z[a] *= 1.0 - share
+    if blocking >= 0:
+        x[passive[blocking]] = stop
+    return blocking
+
+
+@pasted
+def _fill_pool(
+    L: Any, norms: Any, lower: Any, upper: Any, x: Any, r: Any, barred_until: Any, steps: int,
+    gradient: Any, pool: Any, pooled: Any,
+) -> int:  # fmt: skip
     """Price every column, and pool the best of each run. Return how many there are."""
-    m, n = L.shape
-    add_product(PLAIN, L, floats_at(state.r, 0, (1, m)), 0.0, floats_at(state.gradient, 0, (1, n)))
+    n = len(x)
+    add_product(PLAIN, L, r, 0.0, gradient, 1, 0)
     count = 0
-    for run in range(_POOL):
+    for part in span(0, _POOL):
         steepest = 0.0
-        for j in range(np.uint64(run * n // _POOL), np.uint64((run + 1) * n // _POOL)):
-            slope = _slope(state.gradient[j], norms[j], lower[j], upper[j], x[j])
-            if slope > steepest and state.barred_until[j] < steps:
+        for j in span(part * n // _POOL, (part + 1) * n // _POOL):
+            slope = _slope(gradient[j], lower[j], upper[j], x[j]) / norms[j]
+            if (slope > steepest) & (barred_until[j] < steps):
                 steepest = slope
-                state.pooled[count] = j
+                pooled[count] = j
         if steepest > 0:
-            _copy_column(L, np.int64(state.pooled[count]), row(state.pool, count))
+            _copy_column(L, pooled[count], row(pool, count))
             count += 1
     return count
 
 
-@inner
-def _run(
-    state: _State, L: Any, norms: Any, c: Any, lower: Any, upper: Any, x: Any, negligible: float, budget: int
-) -> int:
-    """Add columns until none lowers the residual. Return the steps, of which fitting the start's columns is one."""
-    n = L.shape[1]
-    r = state.r
-    size = _start(state, L, norms, c, lower, upper, x, negligible)
-    steps = int(size > 0)
-    pooled = n if n <= _ALL_COLUMNS else 0
-    is_new_pool = False
-    stale_below = 0.0
-    has_moved = True
-    while True:
-        if has_moved:
-            # What rounding left of r in the span would swamp the small gradients.
-            orthogonalise(state.Q, size, r, state.z, state.spare)
-            size = _descend(state, size, lower, upper, x)
-            has_moved = False
-        if steps >= budget or size == len(state.R):
-            return steps
-
-        steepest = 0.0
-        best = 0
-        for slot in range(pooled):
-            j = state.pooled[slot]
-            slope = _slope(dot(row(state.pool, slot), r), norms[j], lower[j], upper[j], x[j])
-            if slope > steepest and state.barred_until[j] < steps:
-                steepest = slope
-                best = slot
-        if is_new_pool:
-            stale_below = _STALE_POOL * steepest
-            is_new_pool = False
-            if steepest == 0:
-                for slot in range(pooled):
-                    state.barred_until[state.pooled[slot]] = steps
-        if steepest <= stale_below:
-            if n <= _ALL_COLUMNS:
-                return steps
-            pooled = _fill_pool(state, L, norms, lower, upper, x, steps)
-            if pooled == 0:
-                return steps
-            is_new_pool = True
-            continue
-
-        j = state.pooled[best]
-        column = row(state.pool, best)
-        q = row(state.Q, size)
-        for i in range(len(q)):
-            q[i] = column[i]
-        state.barred_until[j] = steps
-        if _try_column(state, size, norms, np.int64(j)) > 0:
-            gain = dot(q, r)
-            if _slope(gain, 1.0, lower[j], upper[j], x[j]) > EPSILON * absolute_dot(q, state.s):
-                add_multiple(-gain, q, r)
-                state.z[size] = gain
-                state.barred_until[j] = _PASSIVE
-                size += 1
-                steps += 1
-                has_moved = True
-                continue
-        is_fitted = True
-        for i in range(len(r)):
-            is_fitted &= abs(r[i]) <= EPSILON * state.s[i]
-        if is_fitted:
-            return steps
-
-
-@inner
-def _column_norms(L: Any, norms: Any) -> bool:
-    """False if a column is too large, too small or not finite."""
-    m, n = L.shape
-    for j in range(n):
-        norms[j] = 0.0
-    for i in range(m):
-        for j in range(n):
-            norms[j] += L[i, j] * L[i, j]
-    for j in range(n):
-        norms[j] = safe_norm(norms[j], floats_at(L, 0, (m * n,)), j, n, m)
-        if not norms[j] >= 0:
-            norms[0] = np.nan
-            return False
-    return True
-
-
 @kernel
-def solve(
-    matrices: Any, c: Any, bounds: Any, flat_records: Any, norms: Any, work: Any, is_prepared: bool,
-    m: int, n: int, first: int, last: int, block: int, panel: int,
-    rtol: float, atol: float, maxiter: int, single: bool,
-) -> None:  # fmt: skip
-    """Solve those of members `first` to `last` that are not yet solved. All arrays are flat."""
-    members = len(c) // m
-    per_matrix = members // (len(matrices) // (m * n))
-    records = floats_at(flat_records, 0, (members, n + FIELDS))
-    state = _lay_out(work, review_size(m, n, block), m, n)
+def run(
+    matrices: Any, prepared: Any, records: Any, work: Any, m: int, n: int, is_first: bool, maxiter: int, wide: bool | None
+) -> None:
+    """For each open member, add columns until none lowers the residual.
+
+    `wide` is None unless n exceeds ALL_COLUMNS. Numba then compiles nothing that fills a pool.
+    """
+    count = len(records) // len(prepared)
+    capacity = m if m < n else n
+    length = padded(m)
+    r = floats_at(work, 0, (length,))
+    s = floats_at(r, length, (length,))  # |c| + |L||x| at the start, to which r's rounding errors are proportional
+    Q = floats_at(s, length, (capacity + 1, length))
+    pool = floats_at(Q, (capacity + 1) * length, (n if wide is None else _POOL, length))  # columns of L, as rows
+    R = floats_at(pool, len(pool) * length, (capacity, capacity))
+    z = floats_at(R, capacity * capacity, (capacity,))
+    step = floats_at(z, capacity, (capacity,))
+    spare = floats_at(z, 2 * capacity, (capacity,))
+    passive = indices_at(z, 3 * capacity, (capacity,))  # the variable of each column of R
+    barred_until = floats_at(z, 4 * capacity, (n,))  # the last step at which each variable may not enter
+    pooled = indices_at(barred_until, n, (n,))  # the variable of each row of the pool
     pooled_group = -1
 
-    while first < last:
-        group = first // per_matrix
-        count = min(min(block, last - first), (group + 1) * per_matrix - first)
+    for k in span(0, len(records)):
+        record = row(records, k)
+        if (record[STATE] != OPEN) | (record[NIT] >= maxiter):
+            continue
+        group = k // count
         L = floats_at(matrices, group * m * n, (m, n))
-        is_any_open = False
-        for k in range(first, first + count):
-            if records[k, n + STATE] == STUCK:
-                records[k, n + STATE] = OPEN
-            is_any_open |= records[k, n + STATE] < SOLVED
-        if is_any_open and group != pooled_group:
-            pooled_group = group
-            if not is_prepared:
-                _column_norms(L, norms)
-            if n <= _ALL_COLUMNS:
-                for j in range(n):
-                    state.pooled[j] = j
-                    _copy_column(L, j, row(state.pool, j))
-        if is_any_open and not norms[0] >= 0:
-            for k in range(first, first + count):
-                records[k, n + STATE] = INVALID
-            is_any_open = False
+        norms = row(prepared, group)
+        x = floats_at(record, X, (n,))
+        lower = floats_at(x, 2 * n, (n,))
+        upper = floats_at(x, 3 * n, (n,))
+        c = floats_at(x, 4 * n, (m,))
+        pool_size = 0
+        if wide is None:
+            pool_size = n
+            if group != pooled_group:
+                pooled_group = group
+                for j in span(0, n):
+                    pooled[j] = j
+                    _copy_column(L, j, row(pool, j))
 
-        runs = 0
-        while is_any_open:
-            is_any_open = review(L, norms, c, bounds, records, work, first, count, panel, rtol, atol, single)
-            if runs == _RUNS:
+        # The variables between their bounds start passive, as far as their columns are independent.
+        negligible = 0.0 if is_first else NEGLIGIBLE * record[C_NORM]
+        for i in span(0, length):
+            r[i] = c[i] if i < m else 0.0
+            s[i] = abs(r[i])
+        size = 0
+        for j in span(0, n):
+            barred_until[j] = -1.0
+            if (x[j] == 0) & (lower[j] == 0):
+                continue
+            rest = clip(0.0, lower[j], upper[j])
+            if abs(x[j] - rest) * norms[j] < negligible:
+                x[j] = rest
+            if (lower[j] < x[j]) & (x[j] < upper[j]):
+                _copy_column(L, j, row(Q, size))
+                if append(Q, R, size, norms, passive, j, step, spare):
+                    barred_until[j] = _PASSIVE
+                    z[size] = 0.0
+                    size += 1
+                else:
+                    x[j] = rest
+            for i in span(0, m * (x[j] != 0)):
+                term = L[i, j] * x[j]
+                r[i] -= term
+                s[i] += abs(term)
+
+        steps = np.int64(size > 0)
+        stale_below = 0.0
+        is_new_pool = False
+        has_moved = True
+        while True:
+            if has_moved:
+                # What rounding left of r in the span would swamp the small gradients.
+                orthogonalise(Q, size, r, z, spare)
+                while True:
+                    back_substitute(R, size, z, step)
+                    blocking = _advance(step, z, passive, size, lower, upper, x)
+                    if blocking < 0:
+                        break
+                    barred_until[passive[blocking]] = -1.0
+                    remove(Q, R, z, r, passive, size, blocking)
+                    size -= 1
+                has_moved = False
+            if (record[NIT] + steps >= maxiter) | (steps > _STEPS_PER_COLUMN * n) | (size == capacity):
                 break
-            for k in range(first, first + count):
-                record = row(records, k)
-                budget = min(maxiter - int(record[n + NIT]), _STEPS_PER_COLUMN * (n + 1))
-                if record[n + STATE] != OPEN or budget <= 0:
+
+            steepest = 0.0
+            best = np.uint64(0)
+            for slot in span(0, pool_size):
+                j = pooled[slot]
+                slope = _slope(dot(row(pool, slot), r), lower[j], upper[j], x[j]) / norms[j]
+                if (slope > steepest) & (barred_until[j] < steps):
+                    steepest = slope
+                    best = slot
+            if wide is not None:
+                if is_new_pool:
+                    stale_below = _STALE_POOL * steepest
+                    is_new_pool = False
+                    for slot in span(0, pool_size * (steepest == 0)):  # they were pooled on rounding error
+                        barred_until[pooled[slot]] = steps
+                if steepest <= stale_below:
+                    gradient = floats_at(barred_until, 2 * n, (n,))
+                    pool_size = _fill_pool(L, norms, lower, upper, x, r, barred_until, steps, gradient, pool, pooled)
+                    is_new_pool = True
+                    if pool_size == 0:
+                        break
                     continue
-                lower = floats_at(bounds, bounds_offset(bounds, k, n), (n,))
-                upper = floats_at(lower, n, (n,))
-                x = floats_at(record, 0, (n,))
-                negligible = NEGLIGIBLE * record[n + C_NORM] * (runs > 0)
-                own_c = floats_at(c, k * m, (m,))
-                record[n + NIT] += max(1, _run(state, L, norms, own_c, lower, upper, x, negligible, budget))
-            runs += 1
-        first += count
+            if steepest == 0:
+                break
+
+            j = pooled[best]
+            q = row(Q, size)
+            for i in span(0, length):
+                q[i] = pool[best, i]
+            if append(Q, R, size, norms, passive, j, step, spare):
+                gain = dot(q, r)
+                if _slope(gain, lower[j], upper[j], x[j]) > EPSILON * absolute_dot(q, s):
+                    add_multiple(-gain, q, r)
+                    z[size] = gain
+                    barred_until[j] = _PASSIVE
+                    size += 1
+                    steps += 1
+                    has_moved = True
+                    continue
+            barred_until[j] = steps
+            is_fitted = True
+            for i in span(0, m):
+                is_fitted &= abs(r[i]) <= EPSILON * s[i]
+            if is_fitted:
+                break
+
+        record[NIT] += steps + (steps == 0)
+        is_inaccurate = record[RESIDUAL_NORM] > REFINE_ABOVE * record[C_NORM]
+        record[NEEDS_REFINING] = is_first & is_inaccurate & (record[NIT] < maxiter)
+        record[IS_HANDED_OVER] = 1.0
+        record[STATE] = MOVED

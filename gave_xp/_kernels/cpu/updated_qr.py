@@ -13,22 +13,24 @@ import numpy as np
 from .addresses import row
 from .intrinsics import load, spread, store
 from .jit import inner
-from .nnls_blas import LANES, add_multiple, dot
+from .nnls_blas import add_multiple, dot
+from .short_loops import lines, pasted, span
 
 _MAX_PASSES = 4  # two suffice unless rows are heavy; a vector that still shrinks after four is rounding error
 _LITTLE_CANCELLED = 0.25  # a pass that keeps this share of the squared length leaves the vector orthogonal
-_ONE = np.uint64(1)
+_NEARLY_DEPENDENT = 1e-7  # a column nearer to the span than this share of its length is checked for being in it
+_DEPENDENT = 4 * float(np.finfo(np.float64).eps)  # it is, if nearer than this share of the terms that reproduce it
 
 
 @inner
 def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> float:
     """Take from v its part in the span of Q's first rows, add that to `coefficients`, and return ‖v‖²."""
     squares = dot(v, v)
-    for _ in range(_MAX_PASSES):
-        for a in range(size):
+    for _ in span(0, _MAX_PASSES):
+        for a in span(0, size):
             spare[a] = dot(row(Q, a), v)
             coefficients[a] += spare[a]
-        for a in range(size):
+        for a in span(0, size):
             add_multiple(-spare[a], row(Q, a), v)
         before = squares
         squares = dot(v, v)
@@ -39,38 +41,67 @@ def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> f
 
 @inner
 def back_substitute(R: Any, size: int, rhs: Any, out: Any) -> None:
-    a = size - 1
-    while a >= 0:
+    for done in span(0, size):
+        a = np.uint64(size - 1 - done)
         remainder = rhs[a]
-        b = np.uint64(a + 1)
-        while b < np.uint64(size):
+        for b in span(a + 1, size):
             remainder -= R[a, b] * out[b]
-            b += _ONE
-        out[a] = remainder * (1.0 / R[a, a])  # the division need not wait for the sum
-        a -= 1
+        out[a] = remainder / R[a, a]
 
 
 @inner
-def remove(Q: Any, R: Any, z: Any, r: Any, size: int, position: int) -> None:
-    """Remove one of the `size` columns. The part of the residual that leaves their span goes from z to r."""
-    last = np.uint64(size - 1)
-    for a in range(np.uint64(size)):
-        for b in range(max(np.uint64(position) + _ONE, a), np.uint64(size)):
-            R[a, b - _ONE] = R[a, b]
+def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, coefficients: Any, spare: Any) -> bool:
+    """Extend the factors by column j, which the caller has put in ``Q[size]``. False if it is in the others' span.
 
-    for a in range(np.uint64(position), last):
-        below = a + _ONE
-        length = np.sqrt(R[a, a] * R[a, a] + R[below, a] * R[below, a])
-        cosine = R[a, a] / length
-        sine = R[below, a] / length
-        for b in range(a, last):
-            R[a, b], R[below, b] = cosine * R[a, b] + sine * R[below, b], cosine * R[below, b] - sine * R[a, b]
-        z[a], z[below] = cosine * z[a] + sine * z[below], cosine * z[below] - sine * z[a]
-        i = 0
-        while i < Q.shape[1]:
-            u = load(Q, (a, i), Q)
-            v = load(Q, (below, i), Q)
-            store(Q, (a, i), spread(cosine, Q) * u + spread(sine, Q) * v)
-            store(Q, (below, i), spread(cosine, Q) * v - spread(sine, Q) * u)
-            i += LANES
+    `columns` names the `size` columns so far, and `norms` gives each column's length. The last two are scratch.
+    """
+    if size == len(R):
+        return False
+    q = row(Q, size)
+    for a in span(0, size):
+        coefficients[a] = 0.0
+    distance = np.sqrt(orthogonalise(Q, size, q, coefficients, spare))
+    if distance <= _NEARLY_DEPENDENT * norms[j]:
+        back_substitute(R, size, coefficients, spare)
+        terms = norms[j]
+        for a in span(0, size):
+            terms += abs(spare[a]) * norms[columns[a]]
+        if not distance > _DEPENDENT * terms:
+            return False
+    for i in lines(len(q)):
+        store(q, i, load(q, i, Q) * spread(1.0 / distance, Q))
+    for a in span(0, size):
+        R[a, size] = coefficients[a]
+    R[size, size] = distance
+    columns[size] = j
+    return True
+
+
+@pasted
+def remove(Q: Any, R: Any, z: Any, r: Any, columns: Any, size: int, position: int) -> None:
+    """Remove one of the `size` columns. The part of the residual that leaves their span goes from z to r."""
+    last = size - 1
+    for a in span(0, size):
+        entries = row(R, a)
+        for b in span(position, last):
+            entries[b] = entries[np.uint64(b + 1)]
+
+    # That left one entry under the diagonal in each later column.
+    for a in span(position, last):
+        columns[a] = columns[a + 1]
+        above = row(R, a)
+        below = row(R, a + 1)
+        length = np.sqrt(above[a] * above[a] + below[a] * below[a])
+        cosine = above[a] / length
+        sine = below[a] / length
+        for b in span(a, last):
+            above[b], below[b] = cosine * above[b] + sine * below[b], cosine * below[b] - sine * above[b]
+        z[a], z[a + 1] = cosine * z[a] + sine * z[a + 1], cosine * z[a + 1] - sine * z[a]
+        above = row(Q, a)
+        below = row(Q, a + 1)
+        for i in lines(len(r)):
+            u = load(above, i, Q)
+            v = load(below, i, Q)
+            store(above, i, spread(cosine, Q) * u + spread(sine, Q) * v)
+            store(below, i, spread(cosine, Q) * v - spread(sine, Q) * u)
     add_multiple(z[last], row(Q, last), r)
