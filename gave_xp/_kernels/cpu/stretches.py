@@ -1,0 +1,62 @@
+"""When a relaxation method reports to its caller, and what it reports."""
+
+import math
+from typing import NamedTuple
+
+from ..._types import HostArray
+from .threads import ENTRIES_PER_CALL
+
+# Steps that have grown by this factor have cost half the digits, even if the growth would pass.
+DIVERGED = 1e8
+
+_FIRST_STRETCH = 8  # sweeps: enough to show a rate
+_LARGEST_EXPONENT = 1000  # of a power of two whose reciprocal is a normal number too
+
+
+class Progress(NamedTuple):
+    """The state after a stretch of sweeps."""
+
+    x: HostArray  # the caller's to keep
+    sweeps: int  # in this stretch
+    estimate: float  # of the error measure, over its goal
+    rate: float  # the contraction per sweep
+
+
+class Stretches:
+    """Counts sweeps. A stretch ends when the estimate meets its aim, or at a length that doubles."""
+
+    def __init__(self, entries: int) -> None:
+        self.done = 0  # in this stretch
+        self.total = 0
+        self.aim = 1.0
+        self._longest = max(1, ENTRIES_PER_CALL // max(1, entries))
+        self._length = min(_FIRST_STRETCH, self._longest)
+
+    def count(self, sweeps: int) -> None:
+        self.done += sweeps
+        self.total += sweeps
+
+    def is_over(self, estimate: float, rate: float) -> bool:
+        if estimate <= self.aim:
+            return True
+        # A report costs a few sweeps, so a stretch runs over if as much again should finish the solve.
+        if rate < 1 and estimate * rate**self._length <= self.aim:
+            return self.done >= min(2 * self._length, self._longest)
+        return self.done >= self._length
+
+    def begin(self, estimate: float, has_new_goal: bool) -> None:
+        """Start the next stretch, after a report of `estimate`."""
+        if self.done >= self._length:
+            self._length = min(2 * self._length, self._longest)
+        self.done = 0
+        if has_new_goal:
+            self.aim = 1.0
+        elif estimate <= self.aim:
+            # The caller found the estimate too hopeful, and would check again in vain after a single sweep.
+            self.aim = estimate / 2
+
+
+def unit_for(size: float) -> float:
+    """A power of two that brings `size` near 1, so that sums of squares neither overflow nor underflow."""
+    exponent = math.frexp(size)[1]
+    return 2.0 ** -min(max(exponent, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
