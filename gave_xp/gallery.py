@@ -5,31 +5,37 @@ Every generator returns float64 NumPy or SciPy arrays in a named tuple, and the 
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ._types import ArrayLike, HostArray
+
 __all__ = ["badly_scaled", "gaussian", "mangasarian", "obstacle", "paper", "sparse"]
+
+_SparseArray: TypeAlias = Any  # SciPy's, which has no type stubs
 
 # Where the membrane leaves the hemisphere: the root of r² (1 − ln(r/2)) = 1, at which their slopes agree.
 _CONTACT_RADIUS = 0.6979651482233735
+# Where the obstacle leaves the hemisphere: beyond the contact, and short of the rim, at which the slope is infinite.
+_CONE_RADIUS = 0.9
 
 
 class PlantedProblem(NamedTuple):
     """The equation ``A x − B |x| = b`` and the solution `x` that `b` was computed from."""
 
-    A: Any
-    B: Any
-    b: np.ndarray
-    x: np.ndarray
+    A: ArrayLike  # dense or sparse, as each generator says
+    B: ArrayLike
+    b: HostArray
+    x: HostArray
 
 
 class ObstacleProblem(NamedTuple):
     """The complementarity problem ``x ≥ lower``, ``w = M x + q ≥ 0``, ``wᵀ(x − lower) = 0``."""
 
-    M: Any
-    q: np.ndarray
-    lower: np.ndarray
+    M: _SparseArray
+    q: HostArray
+    lower: HostArray
 
 
 def paper(m: int, n: int, kappa_a: float = 2.0, kappa_b: float = 1.0, *, rng: Any = None) -> PlantedProblem:
@@ -102,9 +108,9 @@ def badly_scaled(m: int, n: int, *, rng: Any = None) -> PlantedProblem:
     """
     rng = np.random.default_rng(rng)
     A, B, _, x = paper(m, n, rng=rng)
-    rows = 10 ** rng.uniform(-4, 4, (m, 1))
-    columns = 10 ** rng.uniform(-2, 2, n)
-    return _plant(rows * A * columns, rows * B * columns, x / columns)
+    row_scales = 10 ** rng.uniform(-4, 4, (m, 1))
+    column_scales = 10 ** rng.uniform(-2, 2, n)
+    return _plant(row_scales * A * column_scales, row_scales * B * column_scales, x / column_scales)
 
 
 def gaussian(m: int, n: int, *, rng: Any = None) -> PlantedProblem:
@@ -126,7 +132,9 @@ def gaussian(m: int, n: int, *, rng: Any = None) -> PlantedProblem:
     """
     _check_sizes(m=m, n=n)
     rng = np.random.default_rng(rng)
-    return _plant(rng.standard_normal((m, n)), rng.standard_normal((m, n)), rng.standard_normal(n))
+    A = rng.standard_normal((m, n))
+    B = rng.standard_normal((m, n))
+    return _plant(A, B, rng.standard_normal(n))
 
 
 def sparse(m: int, n: int, per_row: int = 10, b_scale: float = 0.15, *, rng: Any = None) -> PlantedProblem:
@@ -153,8 +161,9 @@ def sparse(m: int, n: int, per_row: int = 10, b_scale: float = 0.15, *, rng: Any
     _check_sizes(m=m, n=n, per_row=per_row)
     _check_at_least(0, b_scale=b_scale)
     rng = np.random.default_rng(rng)
-    A = _sparse_normal(m, n, min(per_row, n), 1.0, rng)
-    B = _sparse_normal(m, n, min(per_row, n), b_scale, rng)
+    per_row = min(per_row, n)
+    A = _sparse_normal(m, n, per_row, 1.0, rng)
+    B = _sparse_normal(m, n, per_row, b_scale, rng)
     return _plant(A, B, rng.standard_normal(n))
 
 
@@ -178,41 +187,44 @@ def obstacle(size: int) -> ObstacleProblem:
     import scipy.sparse
 
     _check_sizes(size=size)
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
-    M = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line, format="csr"))
+    second_difference = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    M = scipy.sparse.csr_array(scipy.sparse.kronsum(second_difference, second_difference, format="csr"))
 
     grid = np.linspace(-2, 2, size + 2)[1:-1]
-    edge = -(_CONTACT_RADIUS**2) * np.log(np.hypot(grid, 2) / 2) / math.sqrt(1 - _CONTACT_RADIUS**2)
+    boundary_radius = np.hypot(grid, 2)  # by symmetry, the same along all four sides
+    boundary_values = -(_CONTACT_RADIUS**2) * np.log(boundary_radius / 2) / math.sqrt(1 - _CONTACT_RADIUS**2)
     q = np.zeros((size, size))
     for side in (q[0], q[-1], q[:, 0], q[:, -1]):
-        side -= edge
+        side -= boundary_values
 
     # The hemisphere goes on as its tangent cone, which keeps the obstacle finite, smooth and below the boundary values.
     radius = np.hypot(grid[:, None], grid)
-    on_sphere = np.minimum(radius, 0.9)
+    on_sphere = np.minimum(radius, _CONE_RADIUS)
     lower = (1 - on_sphere * radius) / np.sqrt(1 - on_sphere**2)
     return ObstacleProblem(M, q.ravel(), lower.ravel())
 
 
-def _plant(A: Any, B: Any, x: np.ndarray) -> PlantedProblem:
+def _plant(A: ArrayLike, B: ArrayLike, x: HostArray) -> PlantedProblem:
     return PlantedProblem(A, B, A @ x - B @ np.abs(x), x)
 
 
-def _with_singular_values(m: int, n: int, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _with_singular_values(m: int, n: int, values: HostArray, rng: np.random.Generator) -> HostArray:
     left = np.linalg.qr(rng.standard_normal((m, len(values)))).Q
     right = np.linalg.qr(rng.standard_normal((n, len(values)))).Q
     return (left * values) @ right.T
 
 
-def _sparse_normal(m: int, n: int, per_row: int, scale: float, rng: np.random.Generator) -> Any:
+def _sparse_normal(m: int, n: int, per_row: int, scale: float, rng: np.random.Generator) -> _SparseArray:
     import scipy.sparse
 
-    index = np.int32 if max(m * per_row, n) < 2**31 else np.int64
+    largest_index = max(m * per_row, n)
+    index_dtype = np.int32 if largest_index <= np.iinfo(np.int32).max else np.int64
     # Adding 0, 1, 2, … to sorted draws makes the columns of a row distinct with no loop over the rows.
-    columns = np.sort(rng.integers(n - per_row + 1, size=(m, per_row)), axis=1) + np.arange(per_row)
-    starts = np.arange(m + 1, dtype=index) * per_row
+    draws = rng.integers(n - per_row + 1, size=(m, per_row))
+    columns = np.sort(draws, axis=1) + np.arange(per_row)
+    starts = np.arange(m + 1, dtype=index_dtype) * per_row
     values = scale * rng.standard_normal(m * per_row)
-    return scipy.sparse.csr_array((values, columns.ravel().astype(index), starts), shape=(m, n))
+    return scipy.sparse.csr_array((values, columns.ravel().astype(index_dtype), starts), shape=(m, n))
 
 
 def _check_sizes(**sizes: int) -> None:

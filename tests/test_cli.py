@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -42,7 +43,12 @@ def strict_json(text):
 @pytest.mark.parametrize("output", ["x.npy", "x.mat", "x.csv"])
 def test_solve_writes_the_solution(run, output):
     status, out, err = run(f"solve p.mat -o {output}")
-    assert (status, err) == (0, "")
+    assert status == 0
+    assert err.splitlines() == [
+        "A: 3 x 2, from p.mat:A",
+        "B: 3 x 2, from p.mat:B",
+        "b: vector of length 3, from p.mat:b",
+    ]
     assert f"wrote x to {output}" in out
     assert_allclose(gx.io.read_array(output).ravel(), x, rtol=1e-6)
 
@@ -53,6 +59,7 @@ def test_options_reach_the_solver(run):
     summary = strict_json(out)
     assert status == 0
     assert summary.pop("seconds") > 0
+    assert list(summary.pop("parts")) == ["A", "B", "b"]
     assert summary == {
         "success": True,
         "status": expected.status.name,
@@ -81,10 +88,84 @@ def test_lcp(run, bounds, expected):
     assert_allclose(np.load("x.npy"), expected, atol=1e-6)
 
 
+def test_w_is_written(run):
+    np.savez("lcp.npz", M=np.eye(2), q=[-2, 3])
+    status, out, _ = run("solve lcp.npz -o x.csv --w-output w.mat")
+    assert status == 0
+    assert "wrote w to w.mat" in out
+    assert_allclose(scipy.io.loadmat("w.mat")["w"], [[0], [3]], atol=1e-6)
+
+
+@pytest.mark.parametrize("inputs", ["fit.npz", "--L p.mat:A --c p.mat:b"])
+def test_nnls(run, inputs):
+    np.savez("fit.npz", L=A, c=b)
+    status, out, _ = run(f"solve {inputs} -o x.npy --json")
+    assert status == 0
+    assert strict_json(out)["optimality"] < 1e-8
+    assert_allclose(np.load("x.npy"), scipy.optimize.nnls(A, b)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("inputs", ["ridge.mat", "--L p.mat:A --c p.mat:b --lam 0.5 --mu ridge.mat"])
+def test_ridge(run, inputs):
+    scipy.io.savemat("ridge.mat", {"L": A, "c": b, "lam": 0.5, "mu": [2.0, 3.0]})
+    assert run(f"solve {inputs} -o x.npy")[0] == 0
+    # The first coefficient is negative and the second positive, so their penalties are 2 and 0.5.
+    assert_allclose(np.load("x.npy"), np.linalg.solve(A.T @ A + 2 * np.diag([2, 0.5]), A.T @ b), rtol=1e-6)
+
+
+def test_a_start_that_is_the_solution_needs_no_step(run):
+    np.savetxt("x0.txt", x)
+    status, out, _ = run("solve p.mat --x0 x0.txt --method rabk-ps --json")
+    assert (status, strict_json(out)["nit"]) == (0, 0)
+
+
+def test_a_file_named_with_a_variable_is_not_overwritten(run):
+    status, _, err = run("solve --L p.mat:A --c p.mat:b -o p.mat")
+    assert status == 2
+    assert "one of the inputs" in err
+
+
+def test_each_part_is_described(run):
+    Path("A.txt").write_text("V1 V2\n1 4 1\n2 1 5\n")
+    Path("b.txt").write_text("-7 # first\n10\n")
+    status, out, err = run("solve --A A.txt --B 1 --b b.txt --json")
+    parts = strict_json(out)["parts"]
+    assert status == 0
+    assert err.splitlines() == [
+        "A: 2 x 2, from A.txt; skipped 1 header line, row labels",
+        f"gave-xp: warning: {parts['A']['warnings'][0]}",
+        "B: the number 1",
+        "b: vector of length 2, from b.txt; skipped 1 comment",
+    ]
+    assert "--no-row-labels" in err
+    assert parts["B"]["shape"] == []
+    assert parts["b"] == {
+        "shape": [2],
+        "sparse": False,
+        "file": "b.txt",
+        "variable": None,
+        "skipped": ["1 comment"],
+        "warnings": [],
+    }
+
+
+@pytest.mark.parametrize(
+    ("flags", "shape"),
+    [("--header --row-labels", [2, 2]), ("--header --no-row-labels", [2, 3]), ("--no-header", [3, 3])],
+)
+def test_flags_settle_the_layout(run, flags, shape):
+    Path("L.csv").write_text("0,1,2\n0,4,1\n1,1,5\n")
+    np.save("c.npy", np.ones(shape[0]))
+    _, out, err = run(f"solve --L L.csv --c c.npy --json {flags}")
+    assert strict_json(out)["parts"]["L"]["shape"] == shape
+    assert "warning" not in err
+
+
 def test_no_solution_exits_with_1_and_says_so(run):
     np.savez("none.npz", A=[[1.0]], B=2, b=[1.0])
     status, out, err = run("solve none.npz -o x.npy")
-    assert (status, err) == (1, "")
+    assert status == 1
+    assert "gave-xp:" not in err
     assert "not a solution" in out
     assert np.isfinite(np.load("x.npy")).all()
 
@@ -109,6 +190,10 @@ def test_a_batch_succeeds_only_if_every_member_does(run):
         ("solve p.mat --rtol -1", "rtol"),
         ("solve p.mat --seed -1", "--seed"),
         ("solve p.mat --device cuda", "cuda"),
+        ("solve --L p.mat:A --c p.mat:b --lower -1", "takes no bounds"),
+        ("solve --L p.mat:A --c p.mat:b --lam 1", "both lam and mu"),
+        ("solve --L p.mat:A --b p.mat", "do not belong to one problem"),
+        ("solve p.mat --x0 p.mat:b", "vector of length 2"),
         ("check --backend jax", "jax"),
     ],
 )
@@ -125,6 +210,9 @@ def test_bad_input_exits_with_2(run, line, message):
         ("-o absent/x.npy", "folder does not exist"),
         ("-o folder.npy", "not a file"),
         ("-o ./p.mat", "one of the inputs"),
+        ("--w-output w.npy", "needs a problem with M and q"),
+        ("--w-output w.txt", "must end in"),
+        ("--w-output x.npy -o ./x.npy", "choose two names"),
         ("--plot history.doc", "must end in"),
         ("--plot history.png", "gave-xp[plot]"),
     ],
@@ -150,7 +238,7 @@ def test_progress_shows_on_a_terminal_and_stays_out_of_the_json(run, monkeypatch
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
     assert strict_json(run("solve p.mat --json")[1])["success"]
-    assert terminal.getvalue()
+    assert "\r" in terminal.getvalue()
 
 
 def test_interruption_is_not_a_traceback(run, monkeypatch):
@@ -158,7 +246,9 @@ def test_interruption_is_not_a_traceback(run, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(gx, "solve", interrupt)
-    assert run("solve p.mat") == (130, "", "gave-xp: error: interrupted\n")
+    status, out, err = run("solve p.mat")
+    assert (status, out) == (130, "")
+    assert err.endswith("\ngave-xp: error: interrupted\n")
 
 
 def test_demo_finds_the_known_solution(run):
@@ -173,11 +263,27 @@ def test_text_is_respelled_for_a_narrow_console():
     assert console.buffer.getvalue() == b"||Ax - b||_2 <= 1 in \xe9\\u884c.mat\n"
 
 
-def test_as_a_program_on_an_ascii_console():
+def run_as_program(line, **streams):
     environment = os.environ | {"PYTHONIOENCODING": "ascii", "PYTHONPATH": str(Path(gx.__file__).parents[1])}
-    command = [sys.executable, "-m", "gave_xp", "solve", "p.mat", "--method", "rabk", "--maxiter", "1"]
-    process = subprocess.run(command, env=environment, capture_output=True, check=False)
-    assert (process.returncode, process.stderr) == (1, b"")
+    environment.pop("PYTHONUNBUFFERED", None)
+    return subprocess.run([sys.executable, "-m", "gave_xp", *line.split()], env=environment, check=False, **streams)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows reports a closed pipe as an invalid argument")
+def test_a_closed_pipe_exits_with_141_and_loses_no_file():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        solved = run_as_program("solve p.mat -o x.npy", stdout=pipe, stderr=pipe)
+        helped = run_as_program("--help", stdout=pipe, stderr=subprocess.PIPE)
+    assert (solved.returncode, helped.returncode, helped.stderr) == (141, 141, b"")
+    assert_allclose(np.load("x.npy"), x, rtol=1e-6)
+
+
+def test_as_a_program_on_an_ascii_console():
+    process = run_as_program("solve p.mat --method rabk --maxiter 1", capture_output=True)
+    assert process.returncode == 1
+    assert len(process.stderr.splitlines()) == 3
     assert b"rabk" in process.stdout
 
 

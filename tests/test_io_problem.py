@@ -98,7 +98,9 @@ def test_whole_numbers_in_two_columns():
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"L": A, "c": b}, "expected A, B and b, or M and q, and it holds L, c"),
+        ({"K": A, "f": b}, "expected A, B and b, or M and q, or L and c, and it holds K, f"),
+        ({"L": A, "c": b, "lambda": 1, "mu": 1}, "lambda may be a penalty"),
+        ({"L": A, "c": b, "lb": b}, "lb may be a bound"),
         ({"A": A, "b": b}, "give B=1"),
         ({"A": A, "B": A, "b": b, "M": A, "q": b}, "more than one problem"),
         ({"one": {"M": A, "q": b}, "two": {"M": A, "q": b}}, "one.M, one.q; two.M, two.q"),
@@ -112,6 +114,57 @@ def test_a_file_that_is_not_one_problem(variables, message):
     with pytest.raises(ValueError, match=r"p\.mat: ") as caught:
         read_problem(saved(**variables))
     assert message in str(caught.value)
+
+
+def test_a_regression_has_penalties_and_a_start_for_each_column():
+    L = A[:, :2]
+    assert_equal(read_problem(saved(L=L, c=b, x0=b)), {"L": L, "c": b})
+    problem = read_problem(saved(L=L, c=b, lam=[1, 2]), mu=3, x0=typed("x0.csv", "4,5\n"))
+    assert_equal(problem, {"L": L, "c": b, "lam": np.array([1, 2]), "mu": 3.0, "x0": np.array([4, 5])})
+    with pytest.raises(ValueError, match=r"lam has shape \(1, 3\).*a number or a vector of length 2"):
+        read_problem(saved(L=L, c=b, lam=b, mu=1))
+
+
+def test_an_equation_or_an_lcp_goes_before_a_regression():
+    assert list(read_problem(saved(A=A, B=1, b=b, L=A, c=b, lam=1, mu=2))) == ["A", "B", "b"]
+    assert list(read_problem(saved(M=A, q=b, data={"L": A, "c": b}))) == ["M", "q"]
+    assert list(read_problem("p.mat:data")) == ["L", "c"]
+    assert list(read_problem(saved(M=A, q=b, L=A, c=b), lam=1, mu=2)) == ["L", "c", "lam", "mu"]
+
+
+@pytest.mark.parametrize(("matrix", "vector"), [("M", "q"), ("L", "c")])
+def test_a_suitesparse_struct_supplies_its_matrix(matrix, vector):
+    saved(Problem={"name": "HB/x", "A": scipy.sparse.csc_array(A), "id": 7, "b": b, "aux": {matrix: 2 * A}})
+    problem = read_problem(**{matrix: "p.mat", vector: "p.mat:b"})
+    assert_array_equal(problem[matrix].toarray(), A)
+    assert_array_equal(problem[vector], b)
+    assert_array_equal(read_problem(**{matrix: f"p.mat:aux.{matrix}", vector: "p.mat:Problem.b"})[matrix], 2 * A)
+
+
+def test_a_name_after_a_colon_must_be_there():
+    saved(K=A)
+    with pytest.raises(ValueError, match=r"p\.mat: expected one variable named f, and it holds K"):
+        read_problem(M="p.mat:K", q="p.mat:f")
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no colons in names")
+def test_a_file_with_a_colon_in_its_name_is_taken_whole():
+    assert_array_equal(read_problem(M=saved(M=A, q=b), q=typed("p.mat:q", "7 8 9"))["q"], [7, 8, 9])
+
+
+def test_header_and_row_labels_hold_for_every_text_part():
+    files = {"M": typed("M.csv", "id,0,1\n0,4,1\n1,1,5\n"), "q": typed("q.csv", "id,0\n0,7\n1,8\n")}
+    problem = read_problem(**files, lower=saved(lower=[1, 2]), header=True, row_labels=True)
+    assert_equal(problem, {"M": np.array([[4, 1], [1, 5]]), "q": np.array([7, 8]), "lower": np.array([1, 2])})
+
+
+def test_a_guess_is_a_warning_at_the_call_or_part_of_the_error():
+    typed("L.csv", "0,1,2\n4,1,0\n1,5,1\n")
+    with pytest.warns(UserWarning, match=r"L\.csv: line 1") as caught:
+        read_problem(L="L.csv", c=typed("c.txt", "7 8 9"))
+    assert [warning.filename for warning in caught] == [__file__]
+    with pytest.raises(ValueError, match=r"vector of length 3\nL\.csv: line 1.*header=True"):
+        read_problem(L="L.csv", c=typed("c.txt", "7 8"))
 
 
 def test_parts_that_are_not_one_problem():
@@ -145,6 +198,11 @@ def test_other_programs_read_what_is_written():
     assert_array_equal(np.loadtxt("x.csv"), b)
 
 
+def test_a_mask_that_hides_nothing_is_no_obstacle():
+    write_array("x.npy", np.ma.masked_invalid(b))
+    assert_array_equal(np.load("x.npy"), b)
+
+
 def test_a_failed_write_leaves_the_old_file(monkeypatch):
     def disk_full(_):
         raise OSError("no space left")
@@ -165,6 +223,9 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
         (("x.npy", 1j * b), "real numbers"),
         (("x.npy", scipy.sparse.csr_array(A)), "sparse"),
         (("x.mat", b, "_x"), "variable name"),
+        (("x.csv", np.ma.masked_less(b, 0)), "masked"),
+        (("x.npy", np.ma.masked), "masked"),
+        (("x.mat", [b, np.ma.masked_less(b, 0)]), "masked"),
     ],
 )
 def test_what_cannot_be_written_leaves_nothing(arguments, message):

@@ -1,11 +1,10 @@
 """The ``gave-xp`` command."""
 
-import os
 import sys
 from collections.abc import Sequence
 
 from ._arguments import parse
-from ._console import BAD_INPUT, INTERRUPTED, complain
+from ._console import BAD_INPUT, CLOSED_PIPE, INTERRUPTED, complain, discard
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,18 +18,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit status: 0 for success, 1 for a problem not solved or a check failed, 2 for bad input.
+        The exit status: 0 for success, 1 for a problem not solved or a check failed, 2 for bad input, 130 after an
+        interrupt, and 141 if standard output is a pipe that was closed.
     """
     try:
-        args = parse(sys.argv[1:] if argv is None else argv)
-    except SystemExit as stop:  # argparse has printed the help or the complaint
-        return int(stop.code or 0)
-    try:
-        return args.run(args)
-    except BrokenPipeError:
-        # The reader, such as `head`, has gone. Without this, Python fails again as it flushes on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return INTERRUPTED
+        return _run(sys.argv[1:] if argv is None else argv)
+    except BrokenPipeError:  # the reader, such as `head`, has gone
+        discard(sys.stdout)
+        return CLOSED_PIPE
     except KeyboardInterrupt:
         complain("interrupted")
         return INTERRUPTED
@@ -41,3 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ImportError, RuntimeError, TypeError, ValueError) as error:
         complain(str(error))
     return BAD_INPUT
+
+
+def _run(argv: Sequence[str]) -> int:
+    try:
+        args = parse(argv)
+    except SystemExit as stop:  # argparse has printed the help or the complaint
+        sys.stdout.flush()  # a closed pipe shows only now
+        return int(stop.code or 0)
+    return args.run(args)

@@ -2,8 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import gave_xp as gx
 
@@ -15,6 +14,7 @@ _EXAMPLES = f"""examples:
   gave-xp solve problem.mat -o x.csv
   gave-xp solve --A A.mtx --B 1 --b b.txt --json
   gave-xp solve --M M.csv --q q.csv --lower -1 --upper 1
+  gave-xp solve --L data.mat:X --c data.mat:y --lam 0.1 --mu 10
 
 {_EXIT_STATUS}"""
 
@@ -22,12 +22,16 @@ _EXAMPLES = f"""examples:
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Parse the arguments. The command's function is the result's ``run``."""
     parser = argparse.ArgumentParser(
-        prog="gave-xp", description="Solve Ax - B|x| = b and linear complementarity problems.", allow_abbrev=False
+        prog="gave-xp",
+        description="Solve Ax - B|x| = b, linear complementarity problems and non-negative least squares.",
+        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gave-xp {_version()}")
     commands = parser.add_subparsers(title="commands", metavar="{demo,solve,check}", required=True)
 
-    def command(name: str, run: Any, summary: str, epilog: str) -> argparse.ArgumentParser:
+    def command(
+        name: str, run: Callable[[argparse.Namespace], int], summary: str, epilog: str
+    ) -> argparse.ArgumentParser:
         subparser = commands.add_parser(
             name,
             help=summary,
@@ -41,12 +45,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
     demo = command("demo", _solve.demo, "solve a generated problem and show the result", _EXIT_STATUS)
     _add_solver_options(demo)
-    _add_output_options(demo)
+    _add_output_options(demo, has_w=False)
 
     solve = command("solve", _solve.solve, "solve a problem from files", _EXAMPLES)
     _add_input_options(solve)
+    _add_text_options(solve)
     _add_solver_options(solve)
-    _add_output_options(solve)
+    _add_output_options(solve, has_w=True)
 
     check = command(
         "check",
@@ -61,8 +66,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def _add_input_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", help=".mat or .npz file holding A, B, b or M, q and optionally lower, upper")
-    group = parser.add_argument_group("one file for each part (Matrix Market, .npy, delimited text, .mat or .npz)")
+    parser.add_argument(
+        "file", nargs="?", help=".mat or .npz file holding A, B, b; or M, q and any bounds; or L, c and any penalties"
+    )
+    group = parser.add_argument_group(
+        "one file for each part", "Matrix Market, .npy, delimited text, .mat or .npz. FILE:NAME picks a variable."
+    )
     group.add_argument("--A", metavar="FILE", help="A in Ax - B|x| = b")
     group.add_argument("--B", metavar="FILE|NUMBER", type=_number_or_path, help="B: a matrix, a diagonal or a number")
     group.add_argument("--b", metavar="FILE", help="the right-hand side")
@@ -70,7 +79,20 @@ def _add_input_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--q", metavar="FILE", help="q in that problem")
     group.add_argument("--lower", metavar="FILE|NUMBER", type=_number_or_path, help="its lower bounds (default: 0)")
     group.add_argument("--upper", metavar="FILE|NUMBER", type=_number_or_path, help="its upper bounds (default: inf)")
-    group.add_argument("--decimal", metavar="MARK", choices=(".", ","), help="'.' or ',', for text that is ambiguous")
+    group.add_argument("--L", metavar="FILE", help="L in: minimise ||Lx - c|| over x >= 0")
+    group.add_argument("--c", metavar="FILE", help="c in that problem")
+    group.add_argument("--lam", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x > 0")
+    group.add_argument("--mu", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x < 0")
+    group.add_argument("--x0", metavar="FILE", help="the starting point, for any problem")
+
+
+def _add_text_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("delimited text", "Each is detected by default, and holds for every text part.")
+    group.add_argument("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark, '.' or ','")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
+    group.add_argument(
+        "--row-labels", action=argparse.BooleanOptionalAction, help="whether the first column labels the rows"
+    )
 
 
 def _add_solver_options(parser: argparse.ArgumentParser) -> None:
@@ -84,10 +106,14 @@ def _add_solver_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--device", help="such as cpu or cuda:0")
 
 
-def _add_output_options(parser: argparse.ArgumentParser) -> None:
+def _add_output_options(parser: argparse.ArgumentParser, has_w: bool) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("-o", "--output", metavar="FILE", help="write x to a .npy, .mat or .csv file")
-    group.add_argument("--json", action="store_true", help="print the summary as JSON, and nothing else")
+    if has_w:
+        group.add_argument("--w-output", metavar="FILE", help="write w = Mx + q to such a file")
+    else:
+        parser.set_defaults(w_output=None)
+    group.add_argument("--json", action="store_true", help="print the summary as JSON, alone on standard output")
     group.add_argument("--plot", metavar="FILE", help="draw the convergence history to a .png, .pdf or .svg file")
 
 
@@ -101,7 +127,7 @@ def _number_or_path(text: str) -> float | str:
 def _count(text: str) -> int:
     if text.isdecimal():
         return int(text)
-    if re.fullmatch(r"\d+[eE]\+?\d{1,2}", text):
+    if re.fullmatch(r"\d+[eE]\+?\d{1,2}", text):  # such as 1e6
         return int(float(text))
     raise argparse.ArgumentTypeError(f"expected a whole number that is not negative, got {text!r}")
 
@@ -110,8 +136,9 @@ def _attach_negative_numbers(argv: Sequence[str]) -> list[str]:
     """Turn ``--lower -inf`` into ``--lower=-inf``, since argparse takes -inf and -1e3 for options."""
     words: list[str] = []
     for word in argv:
-        after_option = words and re.fullmatch(r"--\w+", words[-1])
-        if after_option and word.startswith("-") and isinstance(_number_or_path(word), float):
+        follows_option = words and re.fullmatch(r"--\w+", words[-1])
+        is_negative_number = word.startswith("-") and isinstance(_number_or_path(word), float)
+        if follows_option and is_negative_number:
             words[-1] += f"={word}"
         else:
             words.append(word)

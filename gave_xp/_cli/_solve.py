@@ -1,10 +1,12 @@
 """``gave-xp solve`` and ``gave-xp demo``."""
 
 import json
+import math
 import sys
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -13,23 +15,30 @@ import gave_xp as gx
 
 from .. import gallery
 from .._backends import to_numpy
-from ..io import read_problem, write_array
+from .._types import ArrayLike
 from ._console import FAILURE, SUCCESS, say
-from ._outputs import check_outputs, write_plot
+from ._inputs import describe, input_paths, read_inputs
+from ._outputs import check_outputs, write_outputs
 
-_PARTS = ("A", "B", "b", "M", "q", "lower", "upper")
-_DEMO_SHAPE = (600, 300)
+_DEMO_SHAPE = (600, 300)  # large enough to show convergence, and solved in a moment
 
 
 def solve(args: Namespace) -> int:
     """Solve the problem in the files that `args` names."""
-    parts = {part: getattr(args, part) for part in _PARTS}
-    if args.file is None and all(source is None for source in parts.values()):
-        raise ValueError("give a .mat or .npz file, or --A, --B and --b, or --M and --q")
-    check_outputs(args, [source for source in (args.file, *parts.values()) if isinstance(source, str)])
-    problem = read_problem(args.file, **parts, decimal=args.decimal)
-    result, seconds = _run(problem, args)
-    return _report(result, seconds, args)
+    check_outputs(args, input_paths(args))
+    parts = read_inputs(args)
+    if args.w_output is not None and "M" not in parts:
+        raise ValueError("--w-output writes w = Mx + q, so it needs a problem with M and q")
+
+    result, seconds = _run({role: part.value for role, part in parts.items()}, args)
+    write_outputs(result, args)
+    if args.json:
+        descriptions = {role: describe(part) for role, part in parts.items()}
+        say(json.dumps(_summary(result, seconds, args) | {"parts": descriptions}))
+    else:
+        _say_result(result, seconds)
+        _say_outputs(result, args)
+    return SUCCESS if _is_solved(result) else FAILURE
 
 
 def demo(args: Namespace) -> int:
@@ -39,13 +48,32 @@ def demo(args: Namespace) -> int:
     A, B, b, x = gallery.paper(m, n, rng=args.seed)
     if not args.json:
         say(f"Solving Ax - B|x| = b for random A and B with {m} rows and {n} columns.\n")
+
     result, seconds = _run({"A": A, "B": B, "b": b}, args)
     error = float(np.linalg.norm(to_numpy(result.x) - x) / np.linalg.norm(x))
-    return _report(result, seconds, args, error)
+    write_outputs(result, args)
+    if args.json:
+        say(json.dumps(_summary(result, seconds, args) | {"relative_error": error}))
+    else:
+        _say_result(result, seconds)
+        say(f"relative error against the known solution: {error:.1e}")
+        _say_outputs(result, args)
+    return SUCCESS if _is_solved(result) else FAILURE
 
 
-def _run(problem: dict[str, Any], args: Namespace) -> tuple[Any, float]:
-    solver: Any = gx.solve_lcp if "M" in problem else gx.solve
+def _solver_for(roles: Collection[str]) -> Callable[..., gx.Result]:
+    if "M" in roles:
+        return gx.solve_lcp
+    if "lam" in roles:
+        return gx.asymmetric_ridge
+    if "L" in roles:
+        return gx.nnls
+    return gx.solve
+
+
+def _run(problem: dict[str, ArrayLike], args: Namespace) -> tuple[gx.Result, float]:
+    """Return the result, and the seconds that it took."""
+    solver = _solver_for(problem)
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gx.ConvergenceWarning)  # the summary says the same
@@ -63,44 +91,56 @@ def _run(problem: dict[str, Any], args: Namespace) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def _report(result: Any, seconds: float, args: Namespace, error: float | None = None) -> int:
-    x, solved = to_numpy(result.x), bool(np.all(_plain(result.success)))
-    # The files come first: they must not depend on whether anyone still reads the summary.
+def _is_solved(result: gx.Result) -> bool:
+    return bool(np.all(_as_python(result.success)))
+
+
+def _say_result(result: gx.Result, seconds: float) -> None:
+    say(str(result))
+    say(f"time: {seconds:.3g} s")
+
+
+def _say_outputs(result: gx.Result, args: Namespace) -> None:
     if args.output:
-        write_array(args.output, x)
+        what = "x" if _is_solved(result) else "the best x found, which is not a solution,"
+        say(f"wrote {what} to {args.output}")
+    if args.w_output:
+        what = "w" if _is_solved(result) else "w at the best x found, which is not a solution,"
+        say(f"wrote {what} to {args.w_output}")
     if args.plot:
-        write_plot(args.plot, result)
-
-    if args.json:
-        summary = _summary(result) | {"seconds": seconds, "output": args.output}
-        say(json.dumps(summary if error is None else summary | {"relative_error": error}))
-    else:
-        say(str(result))
-        say(f"time: {seconds:.3g} s")
-        if error is not None:
-            say(f"relative error against the known solution: {error:.1e}")
-        if args.output:
-            say(f"wrote {'x' if solved else 'the best x found, which is not a solution,'} to {args.output}")
-        if args.plot:
-            say(f"wrote the convergence history to {args.plot}")
-    return SUCCESS if solved else FAILURE
+        say(f"wrote the convergence history to {args.plot}")
 
 
-def _summary(result: Any) -> dict[str, Any]:
+def _summary(result: gx.Result, seconds: float, args: Namespace) -> dict[str, Any]:
     """Describe a result in JSON's types. For a batch, the values that differ by member are lists."""
-    status_name = np.vectorize(lambda status: gx.Status(status).name, otypes=[object])
-    residual_norm = np.asarray(_plain(result.residual_norm))
-    return {
-        "success": _plain(result.success),
-        "status": np.asarray(status_name(_plain(result.status))).tolist(),
+    summary = {
+        "success": _as_python(result.success),
+        "status": _for_each_member(lambda status: gx.Status(status).name, _as_python(result.status)),
         "message": result.message,
         "method": result.method,
-        "nit": _plain(result.nit),
-        "residual_norm": np.where(
-            np.isfinite(residual_norm), residual_norm, np.array(None)
-        ).tolist(),  # JSON has no inf
+        "nit": _as_python(result.nit),
+        "residual_norm": _for_each_member(_finite_or_none, _as_python(result.residual_norm)),
+        "seconds": seconds,
+        "output": args.output,
     }
+    if hasattr(result, "optimality"):
+        summary["optimality"] = _for_each_member(_finite_or_none, _as_python(result.optimality))
+    if args.w_output:
+        summary["w_output"] = args.w_output
+    return summary
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: ArrayLike) -> Any:
+    """Return a number as it is, and any backend's array as nested lists."""
     return value if isinstance(value, int | float) else to_numpy(value).tolist()
+
+
+def _for_each_member(function: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, list):
+        return [_for_each_member(function, member) for member in value]
+    return function(value)
+
+
+def _finite_or_none(value: float) -> float | None:
+    """JSON has no spelling for infinity or NaN."""
+    return value if math.isfinite(value) else None

@@ -16,7 +16,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# No text holds these. The gap is the tab and the line and page ends.
 _CONTROL_CHARACTERS = "".join(map(chr, [*range(9), *range(14, 26)]))
+_CHUNK_BYTES = 1 << 24  # the most that is unpacked between two looks at free memory
 
 
 def plain_spelling(text: str) -> str:
@@ -26,9 +28,10 @@ def plain_spelling(text: str) -> str:
 
 def gunzip(file: IO[bytes]) -> bytes:
     """Unpack a gzip file, stopping as soon as it outgrows memory."""
-    chunks, size = [], 0
+    chunks = []
+    size = 0
     with gzip.GzipFile(fileobj=file) as stream:
-        while chunk := stream.read(1 << 24):
+        while chunk := stream.read(_CHUNK_BYTES):
             chunks.append(chunk)
             size += len(chunk)
             require_memory(size)  # joining the chunks copies them
@@ -40,15 +43,27 @@ def decode_lines(data: bytes) -> list[str]:
     text = _decode(data).lstrip("\ufeff").removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z
     if any(character in text for character in _CONTROL_CHARACTERS):
         raise ValueError("the file is damaged, or is none of .mat, .npy, .npz, Matrix Market and delimited text")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n")
 
 
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:  # UTF-16 without its mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = _wide_encoding(data)
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Numbers are spelled alike in every code page, so a wrong guess can only garble a title.
         return data.decode(encoding or "cp1252", errors="replace")
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Recognise UTF-16 and UTF-32 by their mark, and UTF-16 also by the zero byte of its first character."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    if data[:1] == b"\0":
+        return "utf-16-be"
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return None

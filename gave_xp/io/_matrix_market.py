@@ -1,103 +1,97 @@
 """Matrix Market files.
 
-``scipy.io.mmread`` is not used because it stops at the first character that it does not expect: it reads both
-``1,5`` and ``1.0D+03`` as 1, ignores surplus columns, and crashes on some last lines.
+``scipy.io.mmread`` is given only files that have been found plain, because it stops at the first character that it does
+not expect: it reads both ``1,5`` and ``1.0D+03`` as 1, ignores surplus columns, and crashes on some last lines.
 """
 
-from collections.abc import Iterator
+import io
+import re
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from ._contents import COMPLEX, DAMAGED, Array, require_memory
-from ._decode import NUMBER, plain_spelling
+from .._types import HostArray, Indices
+from ._contents import DAMAGED, SparseArray, StoredArray
+from ._decode import NUMBER, decode_lines, plain_spelling
+from ._market_header import Header, data_lines, read_header
+from ._plain_entries import count_plain_lines
 
-_BANNER_WORDS = (
-    ("matrix", "vector"),
-    ("coordinate", "array"),
-    ("real", "double", "integer", "unsigned-integer", "pattern", "complex"),
-    ("general", "symmetric", "skew-symmetric", "hermitian"),
-)
-_MIRROR_SIGN = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+# The banner, any comments and blank lines, and the size line.
+_PLAIN_HEAD = re.compile(rb"%%MatrixMarket[^\r\n]*\r?\n([ \t]*(%[^\r\n]*)?\r?\n)*+[ \t\d]+\r?\n")
 
 
-class _Header(NamedTuple):
-    shape: tuple[int, int]
-    entries: int
-    indices: int  # how many indices stand before each value
-    pattern: bool  # there are no values: every listed entry is 1
-    mirror: int  # the sign with which one triangle is copied to the other, or 0
+class _Entries(NamedTuple):
+    """The entries in the order of the file. Indices count from 0, and an array file has none."""
+
+    values: HostArray
+    rows: Indices = np.empty(0, np.int64)
+    columns: Indices = np.empty(0, np.int64)
 
 
-def has_banner(lines: list[str]) -> bool:
-    """Look for the banner among the comments at the top."""
-    return _banner_line(lines) is not None
+class _EntryError(Exception):
+    """An entry breaks a rule. The caller, which has the text, finds its line."""
+
+    def __init__(self, is_faulty: HostArray, cause: str) -> None:
+        super().__init__(cause)
+        self.entry = int(is_faulty.argmax())
 
 
-def read_matrix_market(lines: list[str]) -> Array:
+def read_plain_matrix_market(data: bytes) -> StoredArray | None:
+    """Let SciPy parse a file in which every line is plain. Return None for anything else, faulty entries included."""
+    head = _PLAIN_HEAD.match(data)
+    if head is None:
+        return None
+    header = read_header(decode_lines(head[0]))
+    if data[-1:] != b"\n" or data.endswith((b"\n\n", b"\n\r\n")):
+        data = data.rstrip() + b"\n"
+    lines = count_plain_lines(data, head.end(), header.indices, header.has_values)
+    is_sparse_vector = header.indices == 1  # SciPy reads none
+    if lines != header.entries or lines == 0 or is_sparse_vector:
+        return None
+    try:
+        return _assemble(_parse_with_scipy(memoryview(data)[head.end() :], header), header)
+    except (OverflowError, ValueError, _EntryError):
+        return None
+
+
+def read_matrix_market(lines: list[str]) -> StoredArray:
     """Read a coordinate file as a sparse matrix, and an array file as a dense one."""
-    header = _read_header(lines)
-    table = _read_entries(lines, header)
-    return _sparse(table, header, lines) if header.indices else _dense(table[:, 0], header)
+    header = read_header(lines)
+    table = _read_table(lines, header)
+    try:
+        return _assemble(_split_table(table, header), header)
+    except _EntryError as error:
+        number, _ = next(islice(data_lines(lines), error.entry + 1, None))  # the size line comes first
+        raise ValueError(f"line {number}: {error}") from None
 
 
-def _banner_line(lines: list[str]) -> int | None:
-    for number, line in enumerate(lines, 1):
-        if "%matrixmarket" in line.lower():
-            return number
-        if line.strip()[:1].isdigit():
-            break
-    return None
+def _parse_with_scipy(body: memoryview, header: Header) -> _Entries:
+    """Declare the entries general and real, so that SciPy hands them back as they are listed."""
+    from scipy.io import mmread
 
-
-def _data_lines(lines: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """Yield the number and the words of the size line, and then of each entry."""
-    start = _banner_line(lines) or 0
-    for number, line in enumerate(islice(lines, start, None), start + 1):
-        if words := line.partition("%")[0].split():
-            yield number, words
-
-
-def _read_header(lines: list[str]) -> _Header:
-    number = _banner_line(lines) or 1
-    words = lines[number - 1].lower().partition("%matrixmarket")[2].split()
-    if len(words) != len(_BANNER_WORDS):
-        raise ValueError(f"line {number}: expected a banner like '%%MatrixMarket matrix coordinate real general'")
-    for word, known in zip(words, _BANNER_WORDS, strict=True):
-        if word not in known:
-            raise ValueError(f"line {number}: the banner has {word!r} where one of {', '.join(known)} belongs")
-    kind, layout, field, symmetry = words
-    if field == "complex":
-        raise ValueError(f"line {number}: {COMPLEX}")
-    if (layout, field) == ("array", "pattern"):
-        raise ValueError(f"line {number}: a pattern must be in coordinate form")
-
-    names = ["rows"] + ["columns"] * (kind == "matrix") + ["entries"] * (layout == "coordinate")
-    number, words = next(_data_lines(lines), (len(lines), []))
-    if len(words) != len(names) or not all(word.isdecimal() and len(word) < 19 for word in words):
-        raise ValueError(f"line {number}: expected the numbers of {', '.join(names)}, got {' '.join(words)!r}")
-    sizes = dict(zip(names, map(int, words), strict=True))
-    rows, columns, mirror = sizes["rows"], sizes.get("columns", 1), _MIRROR_SIGN[symmetry]
-    if mirror and rows != columns:
-        raise ValueError(f"line {number}: a {symmetry} matrix must be square, got {rows} by {columns}")
-
-    if layout == "coordinate":
-        header = _Header((rows, columns), sizes["entries"], len(names) - 1, field == "pattern", mirror)
+    if header.indices:
+        m, n = header.shape
+        field = "real" if header.has_values else "pattern"
+        head = f"%%MatrixMarket matrix coordinate {field} general\n{m} {n} {header.entries}\n"
     else:
-        header = _Header((rows, columns), rows * (rows + mirror) // 2 if mirror else rows * columns, 0, False, mirror)
-    require_memory(8 * (header.entries + rows + columns))
-    return header
+        head = f"%%MatrixMarket matrix array real general\n{header.entries} 1\n"
+    listed = mmread(io.BytesIO(head.encode() + body), spmatrix=False)
+    if header.indices:
+        return _Entries(listed.data, listed.row, listed.col)
+    return _Entries(listed[:, 0])
 
 
-def _read_entries(lines: list[str], header: _Header) -> np.ndarray:
-    width = header.indices + (not header.pattern)
-    first = next(islice(_data_lines(lines), 1, None), None)
-    if first is None:
-        table = np.empty((0, width))
+def _read_table(lines: list[str], header: Header) -> HostArray:
+    """Return a row of numbers for each entry, however they are spelled."""
+    width = header.indices + int(header.has_values)
+    line_numbers = (number for number, _ in data_lines(lines))
+    size_line = next(line_numbers)
+    if next(line_numbers, None) is None:
+        table = np.empty((0, width))  # NumPy would warn of an empty file
     else:
         try:
-            table = np.loadtxt(map(plain_spelling, islice(lines, first[0] - 1, None)), comments="%", ndmin=2)
+            table = np.loadtxt(map(plain_spelling, islice(lines, size_line, None)), comments="%", ndmin=2)
         except ValueError:
             raise _first_fault(lines, width) from None
         if table.shape[1] != width or np.isnan(table).any():
@@ -105,14 +99,13 @@ def _read_entries(lines: list[str], header: _Header) -> np.ndarray:
 
     if len(table) != header.entries:
         cause = DAMAGED if len(table) < header.entries else "there are too many entries"
-        number, _ = next(_data_lines(lines))
-        raise ValueError(f"{cause}: line {number} declares {header.entries:,}, and the file has {len(table):,}")
+        raise ValueError(f"{cause}: line {size_line} declares {header.entries:,}, and the file has {len(table):,}")
     return table
 
 
 def _first_fault(lines: list[str], width: int) -> ValueError:
-    """Go over the entries again, slowly, to say what the fast reader met."""
-    for number, words in islice(_data_lines(lines), 1, None):
+    """Go over the entries again, slowly, to say what NumPy met."""
+    for number, words in islice(data_lines(lines), 1, None):
         for word in words:
             if not (NUMBER.fullmatch(word) and plain_spelling(word).isascii()):
                 return ValueError(f"line {number}: {word!r} is not a number")
@@ -121,42 +114,69 @@ def _first_fault(lines: list[str], width: int) -> ValueError:
     return ValueError(DAMAGED)
 
 
-def _dense(values: np.ndarray, header: _Header) -> np.ndarray:
+def _split_table(table: HostArray, header: Header) -> _Entries:
+    values = table[:, -1] if header.has_values else np.ones(len(table))
+    if not header.indices:
+        return _Entries(values)
+
+    indices = np.ones((len(table), 2))  # a vector is the first column of a matrix
+    indices[:, : header.indices] = table[:, : header.indices]
+    is_faulty = (indices < 1) | (indices > header.shape) | (indices != np.floor(indices))
+    if is_faulty.any():
+        m, n = header.shape
+        cause = f"the indices must be whole numbers, counted from 1, within {m} by {n}"
+        raise _EntryError(is_faulty.any(axis=1), cause)
+    rows, columns = indices.astype(np.int64).T - 1
+    return _Entries(values, rows, columns)
+
+
+def _assemble(entries: _Entries, header: Header) -> StoredArray:
+    if header.indices:
+        return _sparse(entries, header)
+    return _dense(entries.values, header)
+
+
+def _dense(values: HostArray, header: Header) -> HostArray:
     if not header.mirror:
         return values.reshape(header.shape, order="F")
+    # The file lists the lower triangle by columns, which is the order of the transpose's upper triangle by rows.
+    first_diagonal = 0 if header.mirror > 0 else 1
+    is_listed = ~np.tri(header.shape[0], k=first_diagonal - 1, dtype=bool)
     matrix = np.zeros(header.shape)
-    columns, rows = np.triu_indices(header.shape[0], k=int(header.mirror < 0))  # the lower triangle, by columns
-    matrix[columns, rows] = header.mirror * values
-    matrix[rows, columns] = values
+    matrix[is_listed] = header.mirror * values
+    matrix.T[is_listed] = values
     return matrix
 
 
-def _sparse(table: np.ndarray, header: _Header, lines: list[str]) -> Array:
+def _sparse(entries: _Entries, header: Header) -> SparseArray:
     from scipy.sparse import coo_array
 
-    def refuse(faulty: np.ndarray, cause: str) -> None:
-        if faulty.any():
-            number, _ = next(islice(_data_lines(lines), int(faulty.argmax()) + 1, None))
-            raise ValueError(f"line {number}: {cause}")
-
-    indices = table[:, :2] if header.indices == 2 else np.column_stack([table[:, 0], np.ones(len(table))])
-    refuse(
-        ((indices < 1) | (indices > header.shape) | (indices != np.floor(indices))).any(axis=1),
-        f"the indices must be whole numbers, counted from 1, within {header.shape[0]} by {header.shape[1]}",
-    )
-    rows, columns = indices.astype(np.int64).T - 1
-    values = np.ones(len(table)) if header.pattern else table[:, -1]
-    matrix = coo_array((values, (rows, columns)), shape=header.shape)
+    values, rows, columns = entries
+    listed = coo_array((values, (rows, columns)), shape=header.shape)
     if not header.mirror:
-        return matrix
+        return listed
 
-    below, above = rows > columns, rows < columns
+    _check_one_triangle(entries, header)
+    off_diagonal = rows != columns
+    mirrored_values = header.mirror * values[off_diagonal]
+    mirrored = coo_array((mirrored_values, (columns[off_diagonal], rows[off_diagonal])), shape=header.shape)
+    return listed + mirrored
+
+
+def _check_one_triangle(entries: _Entries, header: Header) -> None:
+    values, rows, columns = entries
+    below = rows > columns
+    above = rows < columns
     if below.any() and above.any():
-        refuse(
-            above & np.isin(columns * header.shape[0] + rows, (rows * header.shape[0] + columns)[below]),
-            "this entry is listed in both triangles and would count twice; list one, or declare the matrix general",
-        )
+        n = np.int64(header.shape[0])  # so that n² positions do not overflow SciPy's 32-bit indices
+        positions_below = (rows * n + columns)[below]
+        is_twice = above & np.isin(columns * n + rows, positions_below)
+        if is_twice.any():
+            raise _EntryError(
+                is_twice,
+                "this entry is listed in both triangles and would count twice; list one, or declare the matrix general",
+            )
     if header.mirror < 0:
-        refuse((rows == columns) & (values != 0), "a skew-symmetric matrix has zeros on its diagonal")
-    off = below | above
-    return matrix + coo_array((header.mirror * values[off], (columns[off], rows[off])), shape=header.shape)
+        is_on_diagonal = (rows == columns) & (values != 0)
+        if is_on_diagonal.any():
+            raise _EntryError(is_on_diagonal, "a skew-symmetric matrix has zeros on its diagonal")

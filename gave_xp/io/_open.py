@@ -9,19 +9,28 @@ from gzip import BadGzipFile
 from pathlib import Path
 from zipfile import BadZipFile
 
-from ._contents import DAMAGED, Array, Contents, PathLike, require_memory
+from ._contents import DAMAGED, Contents, PathLike, StoredArray, TextOptions, require_memory
 from ._decode import decode_lines, gunzip
+from ._market_header import has_banner
 from ._mat4 import read_mat4
 from ._mat5 import read_mat5
 from ._mat73 import open_mat73
-from ._matrix_market import has_banner, read_matrix_market
+from ._matrix_market import read_matrix_market, read_plain_matrix_market
 from ._numpy import read_npy, read_npz
 from ._text import AmbiguousCommaError, read_text
 
-_HEAD = 512
+_HEAD_BYTES = 512  # every signature lies within these
 
-# Bytes 124 to 127 of a MAT-file hold its version and a mark of the byte order.
-_MAT5, _MAT73 = (b"\x00\x01IM", b"\x01\x00MI"), (b"\x00\x02IM", b"\x02\x00MI")
+# These bytes of a MAT-file hold its version and a mark of the byte order.
+_MAT_VERSION = slice(124, 128)
+_MAT5 = (b"\x00\x01IM", b"\x01\x00MI")
+_MAT73 = (b"\x00\x02IM", b"\x02\x00MI")
+
+_NPY = b"\x93NUMPY"
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_GZIP = b"\x1f\x8b"
+_TAR_FORMAT = slice(257, 263)
+_TAR = (b"ustar\0", b"ustar ")
 
 _NOT_READ: dict[bytes | tuple[bytes, ...], str] = {
     b"\x89HDF": "this is HDF5 but not a MAT-file, so its rows cannot be told from its columns; save it as .mat or .npz",
@@ -46,7 +55,14 @@ _SIGNS_OF_DAMAGE = (
 )
 
 
-def read_array(path: PathLike, name: str | None = None, *, decimal: str | None = None) -> Array:
+def read_array(
+    path: PathLike,
+    name: str | None = None,
+    *,
+    decimal: str | None = None,
+    header: bool | None = None,
+    row_labels: bool | None = None,
+) -> StoredArray:
     """Read one array from a file.
 
     Parameters
@@ -58,6 +74,10 @@ def read_array(path: PathLike, name: str | None = None, *, decimal: str | None =
         The variable to read, such as ``"A"`` or ``"problem.A"``. Needed only if the file holds several.
     decimal : {".", ","}, optional
         The decimal mark of delimited text. Needed only if the file can be read both ways.
+    header : bool, optional
+        Whether delimited text has a line of column names, even if they are numbers. By default it is detected.
+    row_labels : bool, optional
+        Whether its first column labels the rows, and is to be dropped. By default it is detected.
 
     Returns
     -------
@@ -74,14 +94,21 @@ def read_array(path: PathLike, name: str | None = None, *, decimal: str | None =
         If it cannot be opened.
     ImportError
         If it is a version 7.3 MAT-file and h5py is missing.
+
+    Warns
+    -----
+    UserWarning
+        If a header or row labels had to be guessed at. `header` and `row_labels` settle it.
     """
-    with open_contents(path, decimal) as contents:
-        return contents.load(choose_variable(contents, name))
+    with open_contents(path, TextOptions(decimal, header, row_labels)) as contents:
+        array = contents.load(choose_variable(contents, name))
+    contents.notes.warn(path)
+    return array
 
 
 def choose_variable(contents: Contents, name: str | None, *, or_only: bool = False) -> str:
     """Find `name` at the top or inside a struct. Without a name, or with `or_only`, a lone array will do."""
-    matches = [name] if name in contents.names else [full for full in contents.names if full.endswith(f".{name}")]
+    matches = [] if name is None else variables_named(contents, name)
     if name is None or (or_only and not matches):
         matches = list(contents.arrays or contents.others)
     if len(matches) != 1:
@@ -90,18 +117,24 @@ def choose_variable(contents: Contents, name: str | None, *, or_only: bool = Fal
     return matches[0]
 
 
+def variables_named(contents: Contents, name: str) -> list[str]:
+    """Return the variable of this full name, or else the fields of this name in any struct."""
+    if name in contents.names:
+        return [name]
+    return [full_name for full_name in contents.names if full_name.endswith(f".{name}")]
+
+
 @contextmanager
-def open_contents(path: PathLike, decimal: str | None) -> Iterator[Contents]:
+def open_contents(path: PathLike, options: TextOptions) -> Iterator[Contents]:
     """Open a file of any format. Errors raised inside the context get the file's name too."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.', ',' or None, got {decimal!r}")
     with Path(path).open("rb") as file:
         try:
-            if file.peek(_HEAD)[124:128] in _MAT73:
+            head = file.peek(_HEAD_BYTES)[:_HEAD_BYTES]  # peeking, unlike seeking back, also works on a pipe
+            if head[_MAT_VERSION] in _MAT73:
                 with open_mat73(file) as contents:
                     yield contents
             else:
-                yield _read(file, decimal)
+                yield _read(file, head, options)
         except AmbiguousCommaError as error:
             raise AmbiguousCommaError(f"{path}: {error}") from None
         except ValueError as error:
@@ -114,36 +147,39 @@ def open_contents(path: PathLike, decimal: str | None) -> Iterator[Contents]:
             raise ValueError(f"{path}: it cannot be read ({error})") from error
 
 
-def _read(file: io.BufferedReader, decimal: str | None) -> Contents:
-    head = file.peek(_HEAD)[:_HEAD]  # peeking, unlike seeking back, also works on a pipe
+def _read(file: io.BufferedReader, head: bytes, options: TextOptions) -> Contents:
     suffix = Path(file.name).suffix.lower()
     if not head:
         raise ValueError("the file is empty")
-    if head.startswith(b"\x93NUMPY"):
+    if head.startswith(_NPY):
         return read_npy(file)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if head.startswith(_ZIP):
         return read_npz(file)
-    if head[124:128] in _MAT5:
+    if head[_MAT_VERSION] in _MAT5:
         return read_mat5(file)
     for signature, advice in _NOT_READ.items():
         if head.startswith(signature):
             raise ValueError(advice)
-    if head.startswith(b"\x1f\x8b"):
-        return _read_text(gunzip(file), file.name, decimal)
+    if head.startswith(_GZIP):
+        return _read_text(gunzip(file), file.name, options)
     if suffix in (".npy", ".npz") or (suffix == ".mat" and head.startswith(b"MATLAB ")):
         raise ValueError(f"{DAMAGED}, or is not a {suffix} file")
     if suffix == ".mat" and b"\0\0" in head[:4]:  # version 4 has no signature; `save -ascii` has no zero bytes
         return read_mat4(file)
-    require_memory(Path(file.name).stat().st_size)
-    return _read_text(file.read(), file.name, decimal)
+    size = Path(file.name).stat().st_size
+    require_memory(size)
+    # Asked for a size, the reader fills one buffer; left to find the end, it joins two. A pipe has no size.
+    return _read_text(file.read(size) + file.read(), file.name, options)
 
 
-def _read_text(data: bytes, name: str, decimal: str | None) -> Contents:
-    if data[257:263] in (b"ustar\0", b"ustar ") or data.startswith((b"MATLAB 5.0 MAT", b"\x93NUMPY")):
+def _read_text(data: bytes, name: str, options: TextOptions) -> Contents:
+    if data[_TAR_FORMAT] in _TAR or data.startswith((b"MATLAB 5.0 MAT", _NPY)):
         raise ValueError("this is an archive; unpack it first")
-    lines = decode_lines(data)
-    # Without its banner, a coordinate file would pass for a table of three columns.
-    if has_banner(lines) or name.lower().endswith((".mtx", ".mtx.gz")):
+    matrix = read_plain_matrix_market(data)
+    if matrix is None:
+        lines = decode_lines(data)
+        # The suffix counts too: without its banner, a coordinate file would pass for a table of three columns.
+        if not has_banner(lines) and not name.lower().endswith((".mtx", ".mtx.gz")):
+            return read_text(lines, options)
         matrix = read_matrix_market(lines)
-        return Contents({"": lambda: matrix})
-    return read_text(lines, decimal)
+    return Contents({"": lambda: matrix})

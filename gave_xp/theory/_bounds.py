@@ -1,15 +1,15 @@
 """What follows from σ_min(A) > ‖B‖₂: uniqueness, and a bound on the error."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ._inputs import host_matrices, host_vector
+from .._types import ArrayLike, HostArray
+from ._inputs import HostMatrix, host_matrices, host_vector
 from ._spectrum import spectrum
 
 
-def certify_unique(A: Any, B: Any) -> bool:
+def certify_unique(A: ArrayLike, B: ArrayLike) -> bool:
     """Check a sufficient condition for ``A x − B |x| = b`` to have no second solution, whatever b is.
 
     The condition is m ≥ n and σ_min(A) > ‖B‖₂, by more than rounding can explain. A square problem then has exactly one
@@ -25,10 +25,11 @@ def certify_unique(A: Any, B: Any) -> bool:
     bool
         True is a proof. False proves nothing: the solution may be unique all the same.
     """
-    return _gap(*host_matrices(A, B)) > 0
+    A, B = host_matrices(A, B)
+    return _gap(A, B) > 0
 
 
-def error_bound(A: Any, B: Any, b: Any, x: Any) -> float:
+def error_bound(A: ArrayLike, B: ArrayLike, b: ArrayLike, x: ArrayLike) -> float:
     """Bound the distance from `x` to the solution: ``‖x − x*‖₂ ≤ ‖A x − B |x| − b‖₂ / (σ_min(A) − ‖B‖₂)``.
 
     Parameters
@@ -49,21 +50,28 @@ def error_bound(A: Any, B: Any, b: Any, x: Any) -> float:
     ``Aᵀ(A x* − B |x*| − b) = 0``, which is the solution if there is any.
     """
     A, B = host_matrices(A, B)
-    b, x = host_vector("b", b, A.shape[0]), host_vector("x", x, A.shape[1])
+    m, n = A.shape
+    b = host_vector("b", b, m)
+    x = host_vector("x", x, n)
     gap = _gap(A, B)
-    return _residual_bound(A, B, b, x) / gap if gap > 0 else math.inf
+    if gap > 0:
+        return _residual_bound(A, B, b, x) / gap
+    return math.inf
 
 
-def _gap(A: Any, B: Any) -> float:
+def _gap(A: HostMatrix, B: HostMatrix) -> float:
+    """Bound σ_min(A) − ‖B‖₂ from below."""
     return spectrum(A).least - spectrum(B).greatest
 
 
-def _residual_bound(A: Any, B: Any, b: np.ndarray, x: np.ndarray) -> float:
+def _residual_bound(A: HostMatrix, B: HostMatrix, b: HostArray, x: HostArray) -> float:
     """Bound the exact residual's norm: near a solution the computed residual is all rounding, and can even be 0."""
     x = x.astype(np.longdouble)  # where the platform has more digits, they keep the allowance out of sight
     with np.errstate(all="ignore"):
         residual = A @ x - B @ abs(x) - b
         magnitudes = abs(A) @ abs(x) + abs(B) @ abs(x) + abs(b)
-        allowance = (len(x) + len(b) + 2) * np.finfo(x.dtype).eps * magnitudes
-        norm = float(np.hypot.reduce(abs(residual) + allowance))
+        # An entry is rounded n + 2 times, and the norm at most m times more.
+        roundings = len(x) + 2 + len(b)
+        allowance = roundings * np.finfo(x.dtype).eps * magnitudes
+        norm = float(np.hypot.reduce(abs(residual) + allowance))  # no squares, which could overflow
     return math.inf if math.isnan(norm) else norm

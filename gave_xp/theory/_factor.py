@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import ArrayLike
 from ..methods import RIM
 from ..methods._registry import resolve
 from ..methods._rim import _DEFAULT_BLOCK
@@ -13,7 +14,7 @@ from ._sketches import SKETCH_TERMS
 from ._spectrum import DENSE_LIMIT, fits_densely, spectrum
 
 
-def convergence_factor(A: Any, B: Any, method: str | RIM, *, rng: Any = None) -> float:
+def convergence_factor(A: ArrayLike, B: ArrayLike, method: str | RIM, *, rng: Any = None) -> float:
     """Bound the factor by which one step of a randomized method shrinks the expected squared error.
 
     If the equation has a solution x*, then ``E‖x_k − x*‖² ≤ r^k ‖x_0 − x*‖²`` after k block steps, where
@@ -54,11 +55,15 @@ def convergence_factor(A: Any, B: Any, method: str | RIM, *, rng: Any = None) ->
     if push * excess >= pull * zeta:
         # The best ε, push / pull, is out of its range. At the end of the range c = 0 and d = (2 − ζ) / ζ.
         return 1 + (2 - zeta) / zeta * push * push
+
+    # With p = pull and s = push, r = 1 − (2 − ζ) (p² − s² + (ζ − 1)(p ± s)²), where the sign is + for ζ < 1.
+    difference_of_squares = (pull - push) * (pull + push)
     cross = pull + push if zeta < 1 else pull - push
-    return max(1 - (2 - zeta) * ((pull - push) * (pull + push) + (zeta - 1) * cross * cross), 0.0)
+    decrease = (2 - zeta) * (difference_of_squares + (zeta - 1) * cross * cross)
+    return max(1 - decrease, 0.0)
 
 
-def zeta_range(A: Any, B: Any, method: str | RIM, *, rng: Any = None) -> tuple[float, float] | None:
+def zeta_range(A: ArrayLike, B: ArrayLike, method: str | RIM, *, rng: Any = None) -> tuple[float, float] | None:
     """Find the relaxation parameters ζ of the Polyak step for which `convergence_factor` is below 1.
 
     Like the factor, the range is exact for partition sampling and an estimate for the other sketches.
@@ -86,10 +91,13 @@ def zeta_range(A: Any, B: Any, method: str | RIM, *, rng: Any = None) -> tuple[f
     if rim.step != "polyak":
         raise ValueError(f"method must take the Polyak step, such as 'rabk-ps': {method!r} has no zeta")
     pull, push = _pull_and_push(A, B, rim, rng)
-    return (2 * push / (pull + push), 2.0) if push < pull else None
+    if push < pull:
+        return 2 * push / (pull + push), 2.0
+    return None
 
 
 def _covered(method: str | RIM) -> RIM:
+    """Return the method as an object, if the theorem is about it."""
     rim = resolve(method)
     if not isinstance(rim, RIM) or rim.direction != "A":
         raise ValueError(
@@ -98,7 +106,7 @@ def _covered(method: str | RIM) -> RIM:
     return rim
 
 
-def _pull_and_push(A: Any, B: Any, rim: RIM, rng: Any) -> tuple[float, float]:
+def _pull_and_push(A: ArrayLike, B: ArrayLike, rim: RIM, rng: Any) -> tuple[float, float]:
     """Return σ_min(H^½A), the pull of a step toward the solution, and ‖H^½B‖₂ / √Λ_min, the push away from it."""
     A, B = host_matrices(A, B)
     if not fits_densely(A):
@@ -106,11 +114,16 @@ def _pull_and_push(A: Any, B: Any, rim: RIM, rng: Any) -> tuple[float, float]:
             f"A must be dense, or sparse with m·n at most {DENSE_LIMIT}, because the factor needs its exact singular "
             f"values; got a sparse matrix of shape {A.shape}"
         )
-    A, B = dense(A), dense(B)
+    A = dense(A)
+    B = dense(B)
     if not A.any():
         return 0.0, math.inf
-    terms = SKETCH_TERMS[rim.sketch](A, B, min(rim.block_size or _DEFAULT_BLOCK, len(A)), np.random.default_rng(rng))
+    block_size = min(rim.block_size or _DEFAULT_BLOCK, len(A))
+    terms = SKETCH_TERMS[rim.sketch](A, B, block_size, np.random.default_rng(rng))
+
+    pull = spectrum(terms.weighted_A).least
     # Λ_min only limits how far the Polyak step can exceed the constant one.
     root_lambda = terms.root_lambda if rim.step == "polyak" else 1.0
-    push = spectrum(terms.weighted_B).greatest / root_lambda if root_lambda > 0 else math.inf
-    return spectrum(terms.weighted_A).least, push
+    if root_lambda > 0:
+        return pull, spectrum(terms.weighted_B).greatest / root_lambda
+    return pull, math.inf

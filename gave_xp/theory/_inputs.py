@@ -1,18 +1,22 @@
 """Bring the arguments of one problem to the host, as float64 arrays or CSR matrices."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._api.inputs import as_array
 from .._backends import csr_parts, is_sparse, to_numpy
+from .._types import ArrayLike, HostArray
+
+HostMatrix: TypeAlias = Any  # a float64 `HostArray`, or a SciPy CSR array, which has no type stubs
 
 
-def host_matrices(A: Any, B: Any) -> tuple[Any, Any]:
+def host_matrices(A: ArrayLike, B: ArrayLike) -> tuple[HostMatrix, HostMatrix]:
     """Return A and B as matrices of one shape, with a scalar or a vector B spelled out as a sparse diagonal."""
     import scipy.sparse
 
-    A, B = _on_host("A", A), _on_host("B", B)
+    A = _on_host("A", A)
+    B = _on_host("B", B)
     if A.ndim != 2 or 0 in A.shape:
         raise ValueError(f"A must be one matrix, neither empty nor a batch, got shape {A.shape}")
     m, n = A.shape
@@ -25,7 +29,7 @@ def host_matrices(A: Any, B: Any) -> tuple[Any, Any]:
     return A, B
 
 
-def host_vector(name: str, value: Any, size: int) -> np.ndarray:
+def host_vector(name: str, value: ArrayLike, size: int) -> HostArray:
     """Return a vector of `size` entries, which may be given as a column."""
     vector = _on_host(name, value)
     if vector.shape not in ((size,), (size, 1)):
@@ -33,12 +37,12 @@ def host_vector(name: str, value: Any, size: int) -> np.ndarray:
     return dense(vector).reshape(size)
 
 
-def dense(matrix: Any) -> np.ndarray:
+def dense(matrix: HostMatrix) -> HostArray:
     """Return a dense or sparse host matrix as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _on_host(name: str, value: Any) -> Any:
+def _on_host(name: str, value: ArrayLike) -> HostMatrix:
     import scipy.sparse
 
     array = as_array(name, value)
@@ -50,7 +54,8 @@ def _on_host(name: str, value: Any) -> Any:
     elif is_sparse(array):
         raise ValueError(f"{name} must be dense, or a sparse matrix, got a sparse array of shape {tuple(array.shape)}")
     else:
-        entries = array = np.asarray(to_numpy(array), dtype=np.float64)
+        array = np.asarray(to_numpy(array), dtype=np.float64)
+        entries = array
     if not np.isfinite(entries).all():
         raise ValueError(f"{name} must be finite, got NaN or infinity in it")
     return array

@@ -6,20 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._types import HostArray
 from ._spectrum import spectrum
 
-_SAMPLES = 256  # the fewest sketches that an estimate rests on
+_SAMPLES = (
+    256  # the fewest sketches that an estimate rests on: a mean of this many is good to about 1/16 of their spread
+)
 
 
 class SketchTerms(NamedTuple):
     """H^½A and H^½B for H = E[S Sᵀ / ‖AᵀS‖₂²], and the least σ_min(AᵀS) / ‖AᵀS‖₂, which is √Λ_min."""
 
-    weighted_A: np.ndarray
-    weighted_B: np.ndarray
+    weighted_A: HostArray
+    weighted_B: HostArray
     root_lambda: float
 
 
-def _partition(A: np.ndarray, B: np.ndarray, size: int, rng: np.random.Generator) -> SketchTerms:
+def _partition(A: HostArray, B: HostArray, size: int, rng: np.random.Generator) -> SketchTerms:
     """Exact: a block's probability cancels its norm, which leaves H = I / Σ‖A_i‖₂² on the blocks that are drawn."""
     blocks = np.split(rng.permutation(len(A)), range(size, len(A), size))
     norms, root_lambda = _measure(A[block] for block in blocks)
@@ -28,7 +31,7 @@ def _partition(A: np.ndarray, B: np.ndarray, size: int, rng: np.random.Generator
     return SketchTerms(A[drawn] / total, B[drawn] / total, root_lambda)
 
 
-def _uniform(A: np.ndarray, B: np.ndarray, size: int, rng: np.random.Generator) -> SketchTerms:
+def _uniform(A: HostArray, B: HostArray, size: int, rng: np.random.Generator) -> SketchTerms:
     """Estimated: H is diagonal, and H_ii is ℓ/m times the mean of 1 / ‖AᵀS‖₂² over the sketches that hold row i."""
     m = len(A)
     per_pass = math.ceil(m / size)
@@ -39,15 +42,23 @@ def _uniform(A: np.ndarray, B: np.ndarray, size: int, rng: np.random.Generator) 
     inverse_norms = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
     root_sums = np.zeros(m)
     np.hypot.at(root_sums, blocks, inverse_norms[:, None])  # no squares, which overflow in extreme units
-    root_h = (root_sums * np.sqrt(size / m / np.bincount(blocks.ravel())))[:, None]
-    return SketchTerms(root_h * A, root_h * B, root_lambda)
+    times_drawn = np.bincount(blocks.ravel())
+    root_h = root_sums * np.sqrt(size / m / times_drawn)
+    return SketchTerms(root_h[:, None] * A, root_h[:, None] * B, root_lambda)
 
 
-def _gaussian(A: np.ndarray, B: np.ndarray, size: int, rng: np.random.Generator) -> SketchTerms:
+def _gaussian(A: HostArray, B: HostArray, size: int, rng: np.random.Generator) -> SketchTerms:
     """Estimated: S looks the same in every basis, so H is diagonal in that of A's left singular vectors U."""
     U, sigma, _ = np.linalg.svd(A, full_matrices=False)
-    A, B, sigma = A / sigma[0], B / sigma[0], sigma / sigma[0]
-    h_inside, h_outside, root_lambda = np.zeros_like(sigma), 0.0, 1.0
+    # The terms do not depend on the units, and in these the squares below cannot overflow.
+    unit = sigma[0]
+    A = A / unit
+    B = B / unit
+    sigma = sigma / unit
+
+    h_inside = np.zeros_like(sigma)  # the eigenvalues of H along the columns of U
+    h_outside = 0.0  # its one eigenvalue on their complement
+    root_lambda = 1.0
     for _ in range(_SAMPLES):
         sketch = rng.standard_normal((len(sigma), size))  # UᵀS
         least, norm = spectrum(sigma[:, None] * sketch)
@@ -55,20 +66,24 @@ def _gaussian(A: np.ndarray, B: np.ndarray, size: int, rng: np.random.Generator)
         h_outside += size / norm**2 / _SAMPLES
         root_lambda = min(root_lambda, least / norm)
 
-    def weighted(matrix: np.ndarray) -> np.ndarray:
-        return math.sqrt(h_outside) * matrix + (U * (np.sqrt(h_inside) - math.sqrt(h_outside))) @ (U.T @ matrix)
+    root_outside = math.sqrt(h_outside)
+    root_excess = np.sqrt(h_inside) - root_outside
+
+    def weighted(matrix: HostArray) -> HostArray:
+        return root_outside * matrix + (U * root_excess) @ (U.T @ matrix)
 
     return SketchTerms(weighted(A), weighted(B), root_lambda)
 
 
-def _measure(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, float]:
+def _measure(blocks: Iterable[HostArray]) -> tuple[HostArray, float]:
     """Return the blocks' norms and √Λ_min. A zero block moves nothing, so Λ_min leaves it out."""
     least, norms = np.transpose([spectrum(block.T) for block in blocks])
-    return norms, float(np.min(least[norms > 0] / norms[norms > 0]))
+    is_nonzero = norms > 0
+    return norms, float(np.min(least[is_nonzero] / norms[is_nonzero]))
 
 
 # Each takes a non-zero A, B, the block size ℓ ≤ m and the generator.
-SKETCH_TERMS: dict[str, Callable[[np.ndarray, np.ndarray, int, np.random.Generator], SketchTerms]] = {
+SKETCH_TERMS: dict[str, Callable[[HostArray, HostArray, int, np.random.Generator], SketchTerms]] = {
     "partition": _partition,
     "uniform": _uniform,
     "gaussian": _gaussian,

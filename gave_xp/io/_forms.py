@@ -1,0 +1,121 @@
+"""The kinds of problem that files can hold, and how to tell which one a file's variables make up."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from ._contents import Contents
+
+
+class Form(NamedTuple):
+    """A kind of problem, by the names of its parts. The first is its matrix."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return self.required + self.optional
+
+
+BOUNDS = ("lower", "upper")
+PENALTIES = ("lam", "mu")
+START = "x0"  # any problem may be given one, but it is never picked up from a file unasked
+
+EQUATION = Form(("A", "B", "b"))
+LCP = Form(("M", "q"), BOUNDS)
+REGRESSION = Form(("L", "c"), PENALTIES + BOUNDS)
+FORMS = (EQUATION, LCP, REGRESSION)
+
+MATRICES = tuple(form.required[0] for form in FORMS)
+MAY_BE_NUMBERS = ("B", *BOUNDS, *PENALTIES)
+
+EXPECTED = "expected A, B and b, or M and q, or L and c"
+
+# Passing over a part that goes by one of these names would quietly solve another problem.
+_OTHER_NAMES = {
+    "lower": {"lb", "LB", "lo", "l", "xmin", "Lower", "LOWER", "lower_bound"},
+    "upper": {"ub", "UB", "hi", "u", "xmax", "Upper", "UPPER", "upper_bound"},
+    "lam": {"lambda", "lambda_", "Lambda", "lmbda"},
+}
+
+
+class Location(NamedTuple):
+    """A problem in a file."""
+
+    prefix: str  # "struct." for the fields of a struct, and empty at the top
+    form: Form
+
+
+def forms_with(given: Collection[str]) -> list[Form]:
+    """Return the kinds of problem that have all the given parts."""
+    roles = set(given) - {START}
+    forms = [form for form in FORMS if roles.issubset(form.roles)]
+    if not forms:
+        raise ValueError(
+            f"{', '.join(given)} do not belong to one problem: expected A, B and b, or M and q with optional bounds, "
+            "or L and c with optional lam and mu"
+        )
+    return forms
+
+
+def check_regression(roles: Collection[str]) -> None:
+    """Refuse parts that make up neither NNLS nor ridge regression."""
+    if bounds := [role for role in BOUNDS if role in roles]:
+        raise ValueError(f"a problem with L and c takes no bounds, got {' and '.join(bounds)}")
+    penalties = [role for role in PENALTIES if role in roles]
+    if len(penalties) == 1:
+        raise ValueError(f"ridge regression needs both lam and mu (--lam, --mu), got only {penalties[0]}")
+
+
+def find_variables(contents: Contents, struct: str | None, given: Collection[str]) -> dict[str, str]:
+    """Name the variable for each part that is not given. `struct` is where to look, or None for anywhere."""
+    names = set(contents.names)
+    prefix, form = _locate(contents, struct, given)
+    variables = {}
+    for role in form.roles:
+        if role in given:
+            continue
+        strays = sorted(names & {prefix + name for name in _OTHER_NAMES.get(role, ())})
+        if prefix + role in names:
+            variables[role] = prefix + role
+        elif strays:
+            kind = "bound" if role in BOUNDS else "penalty"
+            raise ValueError(f"{strays[0]} may be a {kind}; rename it {role} if it is, or else give {role} yourself")
+    return variables
+
+
+def _locate(contents: Contents, struct: str | None, given: Collection[str]) -> Location:
+    names = set(contents.names)
+    prefixes = sorted({name[: name.rfind(".") + 1] for name in names})
+    if struct is not None:
+        prefixes = [f"{struct}."]
+    candidates = [Location(prefix, form) for prefix in prefixes for form in forms_with(given)]
+    complete = [location for location in candidates if _is_complete(location, names, given)]
+    # An equation or an LCP is often saved with the data that it was made from, or with a factor L.
+    found = [location for location in complete if location.form != REGRESSION] or complete
+
+    if not found:
+        place = "" if struct is None else f" in {struct}"
+        raise ValueError(f"{EXPECTED}{place}, and it holds {contents.listing()}{_advice(names)}")
+    if len(found) > 1:
+        problems = "; ".join(", ".join(prefix + role for role in form.required) for prefix, form in found)
+        raise ValueError(
+            f"it holds more than one problem ({problems}); save one on its own, or pick a struct with FILE:NAME"
+        )
+    return found[0]
+
+
+def _is_complete(location: Location, names: set[str], given: Collection[str]) -> bool:
+    """Tell whether the file has something of this problem, and all of it that is not given."""
+    prefix, form = location
+    stored = {role for role in form.roles + BOUNDS if prefix + role in names}
+    return bool(stored) and all(role in stored or role in given for role in form.required)
+
+
+def _advice(names: set[str]) -> str:
+    if names == {""}:
+        return "; give a file for each part (--A, --B, --b or --M, --q or --L, --c)"
+    fields = {name.rpartition(".")[2] for name in names}
+    if {"A", "b"} <= fields:
+        return "; for Ax - |x| = b, give B=1 (--B 1), and for NNLS name them (--L FILE:A --c FILE:b)"
+    return ""
