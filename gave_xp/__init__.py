@@ -4,17 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import methods
-from ._api.equation import solve
-from ._api.lcp import solve_lcp
-from ._api.regression import asymmetric_ridge, nnls
-from ._result import ConvergenceWarning, Result, Status
+from ._api.equation import Solver, solve
+from ._api.lcp import LCPSolver, solve_lcp
+from ._api.regression import NNLSSolver, asymmetric_ridge, nnls
+from ._result import ConvergenceWarning, LCPResult, RegressionResult, Result, Status
 
 if TYPE_CHECKING:
     from . import distributed, gallery, io, theory
 
 __all__ = [
     "ConvergenceWarning",
+    "LCPResult",
+    "LCPSolver",
+    "NNLSSolver",
+    "RegressionResult",
     "Result",
+    "Solver",
     "Status",
     "asymmetric_ridge",
     "distributed",

@@ -1,24 +1,33 @@
 """Solve a GAVE whose rows are spread over the processes of a `torch.distributed` group."""
 
 import contextlib
+import dataclasses
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
 import numpy as np
 
-from ._api.call import Keywords, Options, Posed, run
-from ._api.equation import in_units, load_matrices
-from ._api.inputs import in_safe_units, load_vectors, size_of
-from ._backends import Backend, process_group
-from ._problems import Sharded
-from ._result import Result, State
+from ._api.equation import Solver
+from ._api.loading import in_safe_units, load_vectors, size_of
+from ._api.options import Keywords, parse
+from ._api.prepared import warn_of_lost_derivatives
+from ._api.report import Call, drive
+from ._api.warn import warn
+from ._backends import process_group
+from ._operators import Operator
+from ._problems import EquationSystem, Sharded
+from ._result import ConvergenceWarning, Result, State
+from ._types import ArrayLike, Vectors
 from .methods import RIM, Accelerated, Auto
+from .methods._base import Method
 
 __all__ = ["solve"]
 
 
-def solve(A_rows: Any, B_rows: Any, b_rows: Any, *, group: Any = None, **keywords: Unpack[Keywords]) -> Result:
+def solve(
+    A_rows: ArrayLike, B_rows: ArrayLike, b_rows: ArrayLike, *, group: Any = None, **keywords: Unpack[Keywords]
+) -> Result:
     """Solve Ax − B|x| = b, of which each rank passes some rows. All ranks must call it, and get the same result.
 
     A step is one all-reduce of n + 1 numbers. Bad input on one rank raises an error on all of them.
@@ -37,20 +46,27 @@ def solve(A_rows: Any, B_rows: Any, b_rows: Any, *, group: Any = None, **keyword
     """
     ranks = process_group(group)
     with _together(ranks, "bad input"):
-        options = Options(**keywords)
-        options.method = _sweeping(options.method)
-        given, arrays = options.arrays(A=A_rows, B=B_rows, b=b_rows)
-        if arrays["A"].ndim != 2 or arrays["B"].ndim != 2:
-            shapes = tuple(arrays["A"].shape), tuple(arrays["B"].shape)
+        options = parse("distributed.solve", keywords)
+        options = dataclasses.replace(options, method=_sweeping(options.method))
+        shapes = tuple(np.shape(A_rows)), tuple(np.shape(B_rows))
+        if len(shapes[0]) != 2 or len(shapes[1]) != 2:
             raise ValueError(f"A_rows and B_rows have shapes {shapes[0]} and {shapes[1]}; expected (rows, n) for both")
-    return run(given, options, lambda: _pose(ranks, given, arrays, options))
+        solver = Solver(A_rows, B_rows, copy=False)
+        call = solver._accept({"b": b_rows}, options)
+        warn_of_lost_derivatives({name: call.arrays[name] for name in ("A", "B", "b")}, "distributed.solve")
+    with call.given.scope(), np.errstate(all="ignore"):
+        problem, x0 = _pose(ranks, call, lambda: solver._load(call.given, call.layout))
+        outcome = drive(call, problem, x0, Result)
+    if not outcome.solved.all():
+        warn(outcome.result.message, ConvergenceWarning)
+    return outcome.result
 
 
-def _sweeping(method: Any) -> Any:
+def _sweeping(method: Method) -> Method:
     if isinstance(method, Auto):
         return Accelerated()
-    by_rows = isinstance(method, RIM) and (method.sketch == "partition" or method.name.startswith("rimus-ps"))
-    if not by_rows and not isinstance(method, Accelerated):
+    is_by_rows = isinstance(method, RIM) and (method.sketch == "partition" or method.name.startswith("rimus-ps"))
+    if not is_by_rows and not isinstance(method, Accelerated):
         raise ValueError(f"method must be 'auto', 'accelerated', 'rabk-ps', 'rabk' or 'rimus-ps', not {method.name!r}")
     return method
 
@@ -67,10 +83,14 @@ def _together(ranks: Any, what: str) -> Iterator[None]:
         raise ValueError(f"{what} on rank {', '.join(map(str, failed))}, whose own error says what it was")
 
 
-def _pose(ranks: Any, backend: Backend, arrays: dict[str, Any], options: Options) -> Posed:
+def _pose(ranks: Any, call: Call, load_matrices: Callable[[], list[Operator]]) -> tuple[Sharded, Vectors | None]:
+    """The problem and rank 0's start. The call's seed and callback are replaced by ones that all ranks share."""
+    backend, layout, arrays, options = call
     with _together(ranks, "bad input"):
-        layout, A, B = load_matrices(backend, arrays)
-        b, peaks = load_vectors(backend, layout, "b", arrays["b"])
+        A, B = load_matrices()
+        if not (A.has_entries and B.has_entries):
+            raise ValueError("distributed.solve needs the rows of a matrix, which a matrix-free operator does not show")
+        b, b_max_abs = load_vectors(backend, layout, "b", arrays["b"])
         x0 = load_vectors(backend, layout, "x0", arrays["x0"])[0] if "x0" in arrays else None
         sizes = size_of("A", A)[0], size_of("B", B)[0]
     _check_agreement(
@@ -81,24 +101,29 @@ def _pose(ranks: Any, backend: Backend, arrays: dict[str, Any], options: Options
             "the floating type": backend.bits,
             "the kind of device": backend.on_host,
             "method": options.method,
-            "rtol, atol or maxiter": (options.rtol, float(options.atol), options.maxiter),
+            "rtol, atol or maxiter": (options.rtol, options.atol, options.maxiter),
         },
     )
-    seed = np.random.default_rng(options.rng).integers(2**52)
+    seed = np.random.default_rng(options.rng).integers(2**52)  # the table of floats holds it exactly
     own = [A.shape[0], A.entries, B.entries, *sizes, seed, x0 is not None, options.callback is not None]
-    rows, A_entries, B_entries, A_sizes, B_sizes, seeds, starts, callbacks = ranks.gather(own).T
+    rows, A_entries, B_entries, A_sizes, B_sizes, seeds, has_start, has_callback = ranks.gather(own).T
     options.rng = int(seeds[0])
-    if callbacks.any():
+    if has_callback.any():
         options.callback = _shared_callback(ranks, options.callback)
-    units, (A, B) = in_safe_units(np.array([A_sizes.max() or B_sizes.max()]), A, B)
-    shards = {
-        "group": ranks,
-        "starts": (0, *np.cumsum(rows, dtype=int).tolist()),
-        "mean_entries": (int(A_entries.mean()), int(B_entries.mean())),
-    }
-    problem = in_units(A, B, b, units, ranks.gather(peaks).max(axis=0), options, Sharded, **shards)
-    zero = backend.full((*problem.batch, A.shape[1]), 0)
-    return Posed(problem, layout, problem.first_ranks(zero if x0 is None else x0) if starts[0] else None)
+
+    divisors, (A, B) = in_safe_units(np.array([A_sizes.max() or B_sizes.max()]), A, B)
+    problem = Sharded.pose(
+        EquationSystem(A=A, B=B, divisors=divisors),
+        b,
+        ranks.gather(b_max_abs).max(axis=0),
+        options.tolerances(backend),
+        group=ranks,
+        starts=(0, *np.cumsum(rows, dtype=int).tolist()),
+        mean_entries=(int(A_entries.mean()), int(B_entries.mean())),
+    )
+    if not has_start[0]:
+        return problem, None
+    return problem, problem.first_ranks(backend.full((*problem.batch, A.shape[1]), 0) if x0 is None else x0)
 
 
 def _check_agreement(ranks: Any, settings: dict[str, object]) -> None:

@@ -1,31 +1,128 @@
-"""The front door."""
+"""Generalized absolute value equations."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from .._backends import Backend, is_sparse
-from .._batch import Layout, spread
-from .._operators import Diagonal, Operator
-from .._problems import Gave
-from .._problems.scaling import host_power_of_two
+from .._batch import Layout
+from .._kernels import choose as kernels
+from .._operators import Diagonal, Operator, Storage
+from .._problems import EquationSystem, Gave
 from .._result import Result, State
+from .._types import ArrayLike
 from ..methods._base import Method
-from . import autodiff, shortcut
-from .call import Options, Posed, run
-from .inputs import as_vectors, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
+from .inputs import as_matrix, matrix_shape
+from .loading import in_safe_units, load_matrix, load_vectors, move, size_of
+from .options import Keywords, Options, parse
+from .prepared import Prepared
+from .report import Call
+from .whole import is_plain_matrix
 
+# From so many entries on, a pass to look for NaN would be a fair share of the whole solve. A residual shows one too.
 _LATE_CHECK_ENTRIES = 2**16
 
 
+class Solver(Prepared[Result]):
+    """A and B, prepared once for many solves of Ax − B|x| = b.
+
+    It pays once for checking, moving, scaling and factorising them. What it keeps affects only the speed and the
+    last digits: a solve starts from `x0` or from 0, never from an earlier answer. Threads may share it, and it can be
+    pickled to send to a worker.
+
+    Parameters
+    ----------
+    A, B
+        As for `solve`.
+    copy : bool
+        Whether to copy the matrices, so that a later change to yours has no effect. Without a copy they must not be
+        changed. Memory maps and operators are never copied.
+    **options
+        As for `solve`. They hold for every solve that does not give its own.
+
+    Examples
+    --------
+    >>> solver = Solver([[4, 1], [0, 4]], 1)
+    >>> solver.solve([-7, 9]).x.round(6), solver.solve([3, 0]).x.round(6)
+    (array([-2.,  3.]), array([1., 0.]))
+    """
+
+    _matrix_names = ("A", "B")
+    _vector_names = ("b",)
+    _result_type = Result
+    _choose_kernel = staticmethod(kernels.equation_solver)
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, *, copy: bool = True, **options: Unpack[Keywords]) -> None:
+        self._keywords = options
+        self._options = parse("Solver", options)
+        is_number = type(B) is float or type(B) is int
+        if type(A) is np.ndarray and is_plain_matrix(A) and is_number and A.shape[0] == A.shape[1]:
+            self._is_plain = True
+            B = float(B)
+        elif type(A) is type(B) is np.ndarray and is_plain_matrix(A) and is_plain_matrix(B) and A.shape == B.shape:
+            self._is_plain = True
+        else:
+            self._is_plain = False
+            A, B = as_matrices(A, B)
+        self._matrices = (A, B)
+        self._m, self._n = A.shape[-2:]
+        if copy:
+            self._keep_copies()
+
+    def solve(self, b: ArrayLike, **options: Unpack[Keywords]) -> Result:
+        """Solve for one b or a batch. Options given here replace the solver's own."""
+        return self._solve((b,), self._options_with(options))
+
+    def _load(self, given: Backend, layout: Layout) -> list[Operator]:
+        A, B = self._matrices
+        if type(B) is float or B.ndim < 2:
+            diagonal = Diagonal(given, given.full((1, 1, self._n), 1) * move(given, B))
+            return [load_matrix(given, layout, A), diagonal]
+        return [load_matrix(given, layout, A), load_matrix(given, layout, B)]
+
+    @staticmethod
+    def _build_system(operators: list[Operator]) -> EquationSystem:
+        A, B = operators
+        is_late = A.storage is Storage.DENSE and A.entries * A.groups >= _LATE_CHECK_ENTRIES
+        sizes = size_of("A", A, sample=is_late)
+        B_sizes = size_of("B", B, sample=is_late)
+        if not sizes.any():
+            sizes = B_sizes.max(initial=0, keepdims=True)
+        divisors, (safe_A, safe_B) = in_safe_units(sizes, A, B)
+        late_check = (lambda: (size_of("A", A), size_of("B", B))) if is_late else None
+        return EquationSystem(A=safe_A, B=safe_B, divisors=divisors, late_check=late_check)
+
+    def _pose(self, system: EquationSystem, call: Call) -> Gave:
+        b, b_max_abs = load_vectors(call.given, call.layout, "b", call.arrays["b"])
+        return Gave.pose(system, b, b_max_abs, call.options.tolerances(call.given))
+
+
+def as_matrices(A: ArrayLike, B: ArrayLike) -> tuple[Any, Any]:
+    """A and B, checked for their shapes."""
+    A = as_matrix("A", A)
+    B = as_matrix("B", B)
+    m, n = matrix_shape("A", A)[-2:]
+    if B.ndim < 2 and is_sparse(B):
+        B = B.toarray()
+    shape = tuple(B.shape)
+    why = f"A has shape {tuple(A.shape)}"
+    if len(shape) < 2 and m != n:
+        raise ValueError(f"B has shape {shape}, which stands for a diagonal matrix and needs a square A, but {why}")
+    if shape in ((), (n,)):
+        return A, B
+    if matrix_shape("B", B, f"(..., {m}, {n}), a diagonal ({n},) or a number")[-2:] != (m, n):
+        raise ValueError(f"B has shape {shape}; expected (..., {m}, {n}), as {why}")
+    return A, B
+
+
 def solve(
-    A: Any,
-    B: Any,
-    b: Any,
+    A: ArrayLike,
+    B: ArrayLike,
+    b: ArrayLike,
     *,
     method: str | Method = "auto",
-    x0: Any = None,
+    x0: ArrayLike = None,
     rtol: float | None = None,
     atol: float = 0.0,
     maxiter: int | None = None,
@@ -43,7 +140,7 @@ def solve(
 
     Parameters
     ----------
-    A : (..., m, n) array, sparse matrix or memory map
+    A : (..., m, n) array, sparse matrix, memory map or matrix-free operator
         Leading dimensions are a batch, and broadcast with those of `B`, `b` and `x0`.
     B : like `A`, or a scalar or an (n,) array
         A scalar or a vector stands for a diagonal matrix, and needs m = n.
@@ -78,70 +175,4 @@ def solve(
     array([-2.,  3.])
     """
     options = Options(method, x0, rtol, atol, maxiter, rng, callback, progress, backend, device, dtype)
-    if result := shortcut.attempt(A, B, b, options):
-        return result
-    given, arrays = options.arrays(A=A, B=B, b=b)
-    return run(given, options, lambda: pose(given, arrays, options))
-
-
-def pose(backend: Backend, arrays: dict[str, Any], options: Options) -> Posed:
-    layout, A, B = load_matrices(backend, arrays)
-    b, peaks = load_vectors(backend, layout, "b", arrays["b"])
-    x0 = load_vectors(backend, layout, "x0", arrays["x0"])[0] if "x0" in arrays else None
-
-    # A pass over large matrices to look for NaN would be a fair share of the whole solve.
-    late = A.entries * A.groups >= _LATE_CHECK_ENTRIES
-    sizes, B_sizes = size_of("A", A, late), size_of("B", B, late)
-    units, scaled = in_safe_units(sizes if sizes.any() else B_sizes.max(initial=0, keepdims=True), A, B)
-    check_data = (lambda: (size_of("A", A), size_of("B", B))) if late else None
-    problem = in_units(scaled[0], scaled[1], b, units, peaks, options, check_data=check_data)
-    return Posed(problem, layout, x0, autodiff.for_gave(problem, layout, arrays))
-
-
-def load_matrices(backend: Backend, arrays: dict[str, Any]) -> tuple[Layout, Operator, Operator]:
-    """Check all the shapes, and load A and B. Columns in `arrays` are replaced by vectors."""
-    A, B = arrays["A"], arrays["B"]
-    *leading, m, n = matrix_shape("A", A)
-    if B.ndim < 2 and is_sparse(B):
-        B = arrays["B"] = B.toarray()
-    shape, why = tuple(B.shape), f"A has shape {tuple(A.shape)}"
-    if len(shape) < 2 and m != n:
-        raise ValueError(f"B has shape {shape}, which stands for a diagonal matrix and needs a square A, but {why}")
-    if shape not in ((), (n,)) and matrix_shape("B", B, f"(..., {m}, {n}), a diagonal ({n},) or a number")[-2:] != (
-        m,
-        n,
-    ):
-        raise ValueError(f"B has shape {shape}; expected (..., {m}, {n}), as {why}")
-    for name, length in (("b", m), ("x0", n)):
-        if name in arrays:
-            arrays[name] = as_vectors(name, arrays[name], length, why, bool(leading or shape[:-2]))
-    layout = lay_out(backend, {"A": tuple(leading), "B": shape[:-2]}, {"b": arrays["b"], "x0": arrays.get("x0")})
-    if len(shape) < 2:
-        return layout, load_matrix(backend, layout, A), Diagonal(backend, backend.full((1, 1, n), 1) * move(backend, B))
-    return layout, load_matrix(backend, layout, A), load_matrix(backend, layout, B)
-
-
-def in_units(
-    A: Operator,
-    B: Operator,
-    b: Any,
-    units: np.ndarray,
-    peaks: np.ndarray,
-    options: Options,
-    kind: Any = Gave,
-    **extra: Any,
-) -> Any:
-    """The problem with b scaled to about 1, given the units that A and B were divided by and b's largest entries."""
-    backend, b_units = A.backend, host_power_of_two(peaks)
-    if units.size > 1:
-        units = np.repeat(units, b.shape[1])
-    x_units = b_units / units
-    extreme = not backend.tiny**0.5 < x_units.min(initial=1) <= x_units.max(initial=1) < backend.huge**0.5
-    if extreme:
-        x_units = x_units.clip(backend.tiny, host_power_of_two(np.array(backend.huge)))
-        b_units = x_units * units
-    b, unit = b / spread(backend, b_units, b), spread(backend, x_units, b)
-    problem = kind(backend=backend, A=A, B=B, b=b, unit=unit, tolerance=None, reference=None, extreme=extreme, **extra)
-    problem.reference = problem.b_norm * b_units * (peaks > 0)
-    problem.tolerance = options.tolerance(backend, problem.reference)
-    return problem
+    return Solver(A, B, copy=False)._solve((b,), options)

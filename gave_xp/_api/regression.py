@@ -1,61 +1,195 @@
-"""Non-negative least squares and asymmetric ridge regression."""
+"""Least squares with bounds, and asymmetric ridge regression."""
 
 import math
 from typing import Any, Unpack
 
 import numpy as np
 
-from .._backends import Array, Backend
-from .._batch import Layout, spread
-from .._operators import gram
-from .._problems import Nonnegative, Problem, Ridge
-from .._problems.scaling import host_power_of_two, power_of_two
+from .._backends import Backend, Products
+from .._batch import Layout
+from .._kernels import choose as kernels
+from .._operators import Diagonal, Operator
+from .._problems import BoundedRegression, RegressionSystem, Ridge, RidgeSystem
 from .._result import RegressionResult
-from . import autodiff
-from .call import Keywords, Options, Posed, run
-from .inputs import as_vectors, finite, in_safe_units, lay_out, load_matrix, load_vectors, matrix_shape, move, size_of
+from .._types import ArrayLike, Shape
+from .bounded import OWN, Bounded
+from .inputs import as_array, as_matrix, as_vectors, matrix_shape
+from .loading import finite, in_working_precision, load_bounds, load_matrix, load_vectors, move
+from .options import Keywords, parse
+from .prepared import Prepared
+from .report import Call
+from .whole import is_plain_matrix
 
-_PENALTIES = ("lam", "mu")
-_MARGIN = 1e-3  # a gradient must be this much smaller than the tolerance to say as much about the residual
+
+def _as_design_matrix(L: ArrayLike) -> Any:
+    L = as_matrix("L", L)
+    matrix_shape("L", L)
+    if isinstance(L, Products) and not L.has_rmatvec:
+        raise ValueError("L has no rmatvec; a regression needs products with its transpose")
+    return L
 
 
-def nnls(L: Any, c: Any, **keywords: Unpack[Keywords]) -> RegressionResult:
-    """Minimise ‖Lx − c‖₂ over x ≥ 0.
+def _working_backend(L: Operator) -> Backend:
+    """LᵀL squares the condition number, so it is the widest. An operator's products have the precision they have."""
+    return L.backend.widest if L.has_entries else L.backend
 
-    A problem counts as solved when each entry of the gradient Lᵀ(Lx − c), over its column's length, is within
-    ``max(atol, rtol ‖c‖₂)`` of zero, or is positive where x is zero.
+
+class NNLSSolver(Bounded[RegressionResult]):
+    """L and default bounds, prepared once for many fits. See `Solver` for what that means.
 
     Parameters
     ----------
-    L : (..., m, n) array or sparse matrix
+    L, lower, upper
+        As for `nnls`.
+    copy, **options
+        As for `Solver`.
+
+    Examples
+    --------
+    >>> NNLSSolver([[1, 0], [1, 0], [0, 1]]).solve([2, 1, -1]).x
+    array([1.5, 0. ])
+    """
+
+    _matrix_names = ("L",)
+    _vector_names = ("c", "lower", "upper")
+    _result_type = RegressionResult
+    _extra_field = "optimality"
+    _choose_kernel = staticmethod(kernels.nnls_solver)
+
+    def __init__(
+        self,
+        L: ArrayLike,
+        *,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = math.inf,
+        copy: bool = True,
+        **options: Unpack[Keywords],
+    ) -> None:
+        self._take_matrix(L)
+        self._take_settings(lower, upper, copy, options)
+
+    def solve(
+        self, c: ArrayLike, *, lower: ArrayLike = OWN, upper: ArrayLike = OWN, **options: Unpack[Keywords]
+    ) -> RegressionResult:
+        """Fit one c or a batch. Bounds and options given here replace the solver's own."""
+        return self._solve_between(c, lower, upper, options)
+
+    def _take_matrix(self, L: ArrayLike) -> None:
+        self._is_plain = type(L) is np.ndarray and is_plain_matrix(L)
+        if not self._is_plain:
+            L = _as_design_matrix(L)
+        self._matrices = (L,)
+        self._m, self._n = L.shape[-2:]
+
+    def _load(self, given: Backend, layout: Layout) -> list[Operator]:
+        return [load_matrix(given, layout, self._matrices[0])]
+
+    @staticmethod
+    def _build_system(operators: list[Operator]) -> RegressionSystem:
+        (L,) = operators
+        return RegressionSystem.of(*in_working_precision("L", L, _working_backend(L)))
+
+    def _pose(self, system: RegressionSystem, call: Call) -> BoundedRegression:
+        given, layout, arrays, options = call
+        c = load_vectors(given, layout, "c", arrays["c"])[0]
+        bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n)
+        return BoundedRegression.pose(system, given, c, bounds, options.tolerances(given))
+
+
+class _RidgeSolver(Prepared[RegressionResult]):
+    """The penalties go with the matrix, as diagonals."""
+
+    _matrix_names = ("L", "lam", "mu")
+    _vector_names = ("c",)
+    _result_type = RegressionResult
+    _is_plain = False
+    _choose_kernel = None
+
+    def __init__(self, L: ArrayLike, lam: ArrayLike, mu: ArrayLike, c_shape: Shape) -> None:
+        L = _as_design_matrix(L)
+        self._m, self._n = L.shape[-2:]
+        # Beside a batch, a column of penalties has one for each member.
+        is_batched = L.ndim > 2 or c_shape not in ((self._m,), (self._m, 1))
+        why = f"L has shape {tuple(L.shape)}"
+        penalties = (
+            as_vectors(name, as_array(name, value), self._n, why, is_batched, scalar=True)
+            for name, value in (("lam", lam), ("mu", mu))
+        )
+        self._matrices = (L, *penalties)
+
+    def _matrix_batches(self) -> dict[str, Shape]:
+        L, lam, mu = self._matrices
+        return {"L": tuple(L.shape[:-2]), "lam": tuple(lam.shape[:-1]), "mu": tuple(mu.shape[:-1])}
+
+    def _has_batch_of_matrices(self) -> bool:
+        return self._matrices[0].ndim > 2
+
+    def _load(self, given: Backend, layout: Layout) -> list[Operator]:
+        L = load_matrix(given, layout, self._matrices[0])
+        named = zip(self._matrix_names[1:], self._matrices[1:], strict=True)
+        return [L, *(_load_penalty(_working_backend(L), layout, name, value, self._n) for name, value in named)]
+
+    @staticmethod
+    def _build_system(operators: list[Operator]) -> RidgeSystem:
+        L, lam, mu = operators
+        return RidgeSystem.with_penalties(*in_working_precision("L", L, lam.backend), lam.diagonal(), mu.diagonal())
+
+    def _pose(self, system: RidgeSystem, call: Call) -> Ridge:
+        c = load_vectors(call.given, call.layout, "c", call.arrays["c"])[0]
+        return Ridge.pose(system, call.given, c, call.options.tolerances(call.given))
+
+
+def _load_penalty(backend: Backend, layout: Layout, name: str, value: Any, n: int) -> Diagonal:
+    values = layout.matrices((move(backend, value) * backend.full((n,), 1))[..., None, :])
+    finite(backend, name, backend.read(backend.max_abs(values)))
+    if bool(backend.xp.any(values < 0)):
+        raise ValueError(f"{name} has negative entries; expected penalties of zero or more")
+    return Diagonal(backend, values)
+
+
+def nnls(
+    L: ArrayLike, c: ArrayLike, *, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf, **keywords: Unpack[Keywords]
+) -> RegressionResult:
+    """Minimise ‖Lx − c‖₂ over x ≥ 0, or between other bounds.
+
+    With r = Lx − c, a problem counts as solved when each entry of the gradient Lᵀr that no bound accounts for is within
+    ``atol`` times its column's length, or else within both ``rtol ‖c‖₂`` times that length and ``rtol (|L|ᵀ|r|)ⱼ``. The
+    last gives way to rounding, and to a fit that is exact to ``rtol``.
+
+    Parameters
+    ----------
+    L : (..., m, n) array, sparse matrix, or matrix-free operator with `rmatvec`
     c : (..., m) array
+    lower, upper : scalars or (..., n) arrays
+        Either may be infinite.
     **keywords
         As for `gave_xp.solve`.
 
     Returns
     -------
-    Result
-        Its `residual_norm` is ‖Lx − c‖₂. It also has `optimality`, the largest of those entries over ‖c‖₂.
+    RegressionResult
+        Its `residual_norm` is ‖Lx − c‖₂. Its `optimality` is the largest of those entries, each over its column's
+        length and ‖c‖₂.
 
     Examples
     --------
     >>> nnls([[1, 0], [1, 0], [0, 1]], [2, 1, -1]).x
     array([1.5, 0. ])
     """
-    options = Options(**keywords)
-    given, arrays = options.arrays(L=L, c=c)
-    return run(given, options, lambda: _pose(given, arrays, options))
+    options = parse("nnls", keywords)
+    return NNLSSolver._for_one_call(L)._solve((c, lower, upper), options)
 
 
-def asymmetric_ridge(L: Any, c: Any, lam: Any, mu: Any, **keywords: Unpack[Keywords]) -> RegressionResult:
+def asymmetric_ridge(
+    L: ArrayLike, c: ArrayLike, lam: ArrayLike, mu: ArrayLike, **keywords: Unpack[Keywords]
+) -> RegressionResult:
     """Minimise ‖Lx − c‖²/2 + lam ‖max(x, 0)‖² + mu ‖min(x, 0)‖².
 
-    A problem counts as solved when each entry of the gradient, over the length of its column with the smaller
-    penalty added, is within ``max(atol, rtol ‖c‖₂)`` of zero.
+    The test of success is that of `nnls`, on the whole gradient. A column's length counts the smaller penalty.
 
     Parameters
     ----------
-    L : (..., m, n) array or sparse matrix
+    L : (..., m, n) array, sparse matrix, or matrix-free operator with `rmatvec`
     c : (..., m) array
     lam, mu : scalars, (..., n) arrays for each coefficient, or (..., 1) arrays for each member of a batch
         The penalties, zero or more.
@@ -64,7 +198,7 @@ def asymmetric_ridge(L: Any, c: Any, lam: Any, mu: Any, **keywords: Unpack[Keywo
 
     Returns
     -------
-    Result
+    RegressionResult
         As for `nnls`.
 
     Examples
@@ -72,70 +206,6 @@ def asymmetric_ridge(L: Any, c: Any, lam: Any, mu: Any, **keywords: Unpack[Keywo
     >>> asymmetric_ridge([[1, 0], [0, 1]], [4, -4], lam=0.5, mu=1.5).x
     array([ 2., -1.])
     """
-    options = Options(**keywords)
-    given, arrays = options.arrays(L=L, c=c, lam=lam, mu=mu)
-    return run(given, options, lambda: _pose(given, arrays, options))
-
-
-def _pose(given: Backend, arrays: dict[str, Any], options: Options) -> Posed:
-    backend, xp = given.widest, given.xp  # LᵀL squares the condition number
-    *leading, m, n = shape = matrix_shape("L", arrays["L"])
-    for name in arrays.keys() - {"L"}:
-        length, why = m if name == "c" else n, f"L has shape {shape}"
-        batched = bool(leading) or (name in _PENALTIES and tuple(arrays["c"].shape) not in ((m,), (m, 1)))
-        arrays[name] = as_vectors(name, arrays[name], length, why, batched, scalar=name in _PENALTIES)
-    with_matrix = {"L": tuple(leading)} | {
-        name: tuple(arrays[name].shape[:-1]) for name in _PENALTIES if name in arrays
-    }
-    layout = lay_out(backend, with_matrix, {"c": arrays["c"], "x0": arrays.get("x0")})
-    L = load_matrix(given, layout, arrays["L"])
-    units, (L,) = in_safe_units(size_of("L", L), L if backend is given else L.entrywise(backend.cast, backend))
-    c, peaks = load_vectors(given, layout, "c", arrays["c"])
-    x0 = backend.cast(load_vectors(given, layout, "x0", arrays["x0"])[0]) if "x0" in arrays else None
-    unit = backend.put(units[:, None, None])
-    penalties = [
-        _penalty(backend, layout, name, arrays[name], n) / unit / unit for name in _PENALTIES if name in arrays
-    ]
-
-    lengths = L.lengths(0)
-    if penalties:
-        lengths = xp.sqrt(lengths * lengths + 2 * xp.minimum(*penalties))
-    lengths = xp.where(lengths > 0, lengths, 1.0)
-    columns = 1 / power_of_two(
-        backend, lengths if lengths.shape[0] == L.groups else xp.max(lengths, axis=0, keepdims=True)
-    )
-    sizes = host_power_of_two(peaks)
-    size = spread(backend, sizes, c)
-    L, c = L.scaled(backend.full((1, 1, m), 1), columns), backend.cast(c) / size
-    b, c_norm = L.rmatvec(c), backend.norm(c)
-    reference = backend.read(c_norm) * sizes
-    shared: dict[str, Any] = {
-        "backend": backend,
-        "given": given,
-        "L": L,
-        "M": gram(L),
-        "c": c,
-        "b": b,
-        "unit": columns * size / unit,
-        "weights": 1 / (lengths * columns * xp.where(c_norm > 0, c_norm, 1.0)),
-        "reference": reference,
-        "tolerance": options.tolerance(given, reference),
-    }
-    problem: Problem
-    if penalties:
-        lam, mu = (penalty * columns * columns for penalty in penalties)
-        problem = Ridge(lam=lam, mu=mu, **shared)
-    else:
-        drive = backend.read(backend.max_abs(xp.clip(b, min=0.0))) * (_MARGIN if backend.bits == 64 else 1)
-        bounds = {"lower": backend.full((1, 1, n), 0), "upper": backend.full((1, 1, n), math.inf), "standard": True}
-        problem = Nonnegative(w_unit=unit * size / columns, drive=np.where(drive > 0, drive, 1.0), **bounds, **shared)
-    return Posed(problem, layout, x0, autodiff.for_regression(problem, layout, arrays, unit * size / columns))
-
-
-def _penalty(backend: Backend, layout: Layout, name: str, value: Any, n: int) -> Array:
-    """As (g, 1, n)."""
-    values = layout.matrices((move(backend, value) * backend.full((n,), 1))[..., None, :])
-    finite(backend, name, backend.read(backend.max_abs(values)))
-    if bool(backend.xp.any(values < 0)):
-        raise ValueError(f"{name} has negative entries; expected penalties of zero or more")
-    return values
+    options = parse("asymmetric_ridge", keywords)
+    c = as_array("c", c)
+    return _RidgeSolver(L, lam, mu, tuple(c.shape))._solve((c,), options)

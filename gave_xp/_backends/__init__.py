@@ -3,7 +3,6 @@
 from .base import Array, Backend
 from .choice import (
     BACKENDS,
-    autograd_for,
     choose,
     csr_parts,
     devices,
@@ -14,17 +13,23 @@ from .choice import (
     type_name,
 )
 from .host import NumPyBackend
+from .products import Products, is_matrix_free
+from .tracking import autograd_for, copy_of, is_tracked
 
 __all__ = [
     "BACKENDS",
     "Array",
     "Backend",
     "NumPyBackend",
+    "Products",
     "autograd_for",
     "choose",
+    "copy_of",
     "csr_parts",
     "devices",
+    "is_matrix_free",
     "is_sparse",
+    "is_tracked",
     "library_of",
     "process_group",
     "to_numpy",

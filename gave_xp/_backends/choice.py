@@ -72,14 +72,6 @@ def csr_parts(matrix: Any) -> tuple[Array, Array, Array]:
     return matrix.data, matrix.indices, matrix.indptr
 
 
-def autograd_for(backend: Backend, arguments: dict[str, Any]) -> Any:
-    """An `Autograd` if gradients are being recorded for any of the arguments but the start, and else None."""
-    wanted = (getattr(value, "requires_grad", False) for name, value in arguments.items() if name != "x0")
-    if backend.name != "torch" or not sys.modules["torch"].is_grad_enabled() or not any(wanted):
-        return None
-    return importlib.import_module(".autograd", __package__).Autograd(backend)
-
-
 def process_group(group: Any) -> Any:
     _module("torch")
     return importlib.import_module(".collective", __package__).Group(group)

@@ -5,41 +5,50 @@ import math
 import numpy as np
 
 from .._result import Status
-from ..methods._base import Stage
+from .._types import Counts, Mask, Numbers
+from ..methods._base import Stage, Step
 
 _PROGRESS = 0.97  # an error must fall under this share of the last such error to count as progress
-_DIVERGED = 1e12
-_WANDERED = 1e3
-_FIRST_FORECAST = 4
+_DIVERGED = 1e12  # growth from which no method comes back
+_WANDERED = 1e3  # growth that names a failure a divergence rather than a stall
+_FIRST_FORECAST = 4  # effort before which a rate says too little
 _OVERRUN = 3  # work already done is no reason to leave a stage whose forecast is good
 
 
 class StallMonitor:
-    def __init__(self, stage: Stage, start: np.ndarray, goal: np.ndarray, unlimited: bool) -> None:
-        """`unlimited` lifts the method's own limits, for a caller who gave `maxiter` instead."""
-        self.limit = stage.limit or (math.inf if unlimited else stage.method.limit)
-        self.patience = stage.patience or (math.inf if unlimited else stage.method.patience)
-        self.forecast, self.goal, self.scale = stage.forecast, goal, np.maximum(start, 1)
+    def __init__(self, stage: Stage, start: Numbers, goal: Numbers, has_maxiter: bool) -> None:
+        """A caller's `maxiter` replaces the method's own limits, though not those of a stage."""
+        budget = stage.budget
+        self.limit = budget.limit or (math.inf if has_maxiter else stage.method.limit)
+        self.patience = budget.patience or (math.inf if has_maxiter else stage.method.patience)
+        self.forecasts = budget.forecast
+        self.goal = goal
+        self.scale = np.maximum(start, 1)
         self.effort = 0.0
-        self.best = self.mark = np.full(start.size, np.inf)
+        self.best = np.full(start.size, np.inf)
+        self.mark = self.best  # the error at the last progress
         self.marked_at = np.zeros(start.size)
-        self.trail = [(0.0, start)]
+        self.trail = [(0.0, start)]  # effort and best error, over the latter half of the stage
 
-    def update(self, error: np.ndarray, effort: float) -> np.ndarray:
+    def update(self, error: Numbers, step: Step) -> Mask:
         """Take in a check, and return the members that should go no further."""
-        self.effort += effort
+        self.effort += step.effort
         self.best = np.fmin(self.best, error)
-        progress = error < _PROGRESS * self.mark
-        self.mark, self.marked_at = (
-            np.where(progress, error, self.mark),
-            np.where(progress, self.effort, self.marked_at),
-        )
-        over = (self.marked_at <= self.effort - self.patience) | ~(error < _DIVERGED * self.scale)
-        if self.effort >= self.limit * (_OVERRUN if self.forecast else 1):
-            over[:] = True
-        return over | self._hopeless() if self.forecast else over
+        has_progressed = error < _PROGRESS * self.mark
+        self.mark = np.where(has_progressed, error, self.mark)
+        self.marked_at = np.where(has_progressed, self.effort, self.marked_at)
 
-    def _hopeless(self) -> np.ndarray:
+        limit = self.limit * _OVERRUN if self.forecasts else self.limit
+        has_stalled = self.marked_at <= self.effort - self.patience
+        has_diverged = ~(error < _DIVERGED * self.scale)
+        is_over = has_stalled | has_diverged | (self.effort >= limit)
+        if not self.forecasts:
+            return is_over
+        if step.remaining is not None:
+            return is_over | (step.remaining > self.limit)
+        return is_over | self._is_hopeless()
+
+    def _is_hopeless(self) -> Mask:
         """Whether, at the rate of the latter half of the stage, the work still to do is more than `limit`."""
         self.trail.append((self.effort, self.best))
         while self.trail[1][0] <= self.effort / 2:
@@ -48,8 +57,8 @@ class StallMonitor:
         rate = np.log(earlier / self.best) / (self.effort - then)
         return (np.log(self.best / self.goal) > rate * self.limit) & (self.effort >= _FIRST_FORECAST)
 
-    def verdicts(self, error: np.ndarray) -> np.ndarray:
-        """Why each member failed, given its last error."""
-        waited = self.effort - self.marked_at
-        slow = np.where((self.effort >= self.limit) & (waited < self.effort / 2), Status.MAXITER, Status.STALLED)
+    def reasons(self, error: Numbers) -> Counts:
+        """The status of each member that failed, given its last error."""
+        was_progressing = self.effort - self.marked_at < self.effort / 2
+        slow = np.where((self.effort >= self.limit) & was_progressing, Status.MAXITER, Status.STALLED)
         return np.where(error < _WANDERED * self.scale, slow, Status.DIVERGED)

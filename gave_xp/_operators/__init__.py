@@ -1,9 +1,11 @@
 """Matrices, however they are stored. They act on (g, s, length) vectors: see `gave_xp._batch`."""
 
-from .base import Operator, Rows
-from .composite import gram, shifted, side_by_side
-from .dense import Dense, Diagonal
+from .base import Operator, Rows, Storage
+from .composite import gram, shifted, side_by_side, with_columns_mapped
+from .dense import Dense, Diagonal, spectral_norm_squared
 from .device_sparse import DeviceSparse
+from .matrix_free import MatrixFree
+from .power import dominant_eigenvalue
 from .sparse import Sparse
 from .streamed import Streamed
 
@@ -11,11 +13,16 @@ __all__ = [
     "Dense",
     "DeviceSparse",
     "Diagonal",
+    "MatrixFree",
     "Operator",
     "Rows",
     "Sparse",
+    "Storage",
     "Streamed",
+    "dominant_eigenvalue",
     "gram",
     "shifted",
     "side_by_side",
+    "spectral_norm_squared",
+    "with_columns_mapped",
 ]

@@ -1,5 +1,7 @@
 """What every matrix offers, with defaults that need nothing but its products."""
 
+import enum
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -7,11 +9,24 @@ import numpy as np
 
 from .._backends import Array, Backend
 from .._batch import Members
+from .._types import HostArray, Vectors
+from .power import ACCURATE_STEPS, dominant_eigenvalue
 
 Entrywise = Callable[[Array], Array]
 
-POWER_STEPS = 100
 _PANEL_ENTRIES = 2**20
+
+
+class Storage(enum.Enum):
+    """How a matrix is held. The choosers of methods, linear solvers and kernels read it."""
+
+    DENSE = enum.auto()
+    DIAGONAL = enum.auto()
+    SPARSE = enum.auto()  # on the host
+    DEVICE_SPARSE = enum.auto()
+    STREAMED = enum.auto()
+    COMPOSITE = enum.auto()
+    MATRIX_FREE = enum.auto()
 
 
 class Rows(NamedTuple):
@@ -37,6 +52,9 @@ class Operator:
     shape: tuple[int, int]
     entries: int  # how many numbers one product reads, for each group
     groups = 1
+    storage = Storage.COMPOSITE
+    has_entries = True
+    has_rmatvec = True
 
     def matvec(self, x: Array) -> Array:
         raise NotImplementedError
@@ -52,6 +70,46 @@ class Operator:
         """diag(rows) M diag(columns), for factors (g, 1, m) and (g, 1, n)."""
         raise NotImplementedError
 
+    def divided(self, divisor: Any) -> "Operator":
+        """The matrix over a number, or over one (g, 1, 1) for each group."""
+        return self.entrywise(lambda entries: entries / divisor)
+
+    def host_array(self) -> HostArray | None:
+        """The stored numbers as (g, m, n), or as (g, n) for a diagonal, if NumPy can view them as they are."""
+        return None
+
+    def for_analysis(self) -> "Operator":
+        """The matrix where its structure is best studied, which for a sparse one is the host."""
+        return self
+
+    def pattern(self) -> Any:
+        """Where the entries are not zero, as a SciPy CSR array (g·m, n) with one group under the other."""
+        import scipy.sparse
+
+        return scipy.sparse.vstack([panel.pattern() for _, panel in self.panels()], format="csr")
+
+    def has_full_row(self) -> bool:
+        """Whether each group has a row without a zero. It may miss one: it only spares the search for blocks."""
+        return False
+
+    def line_maxima(self) -> tuple[Vectors, Vectors]:
+        """The largest magnitude in each row, (g, 1, m), and in each column, (g, 1, n)."""
+        xp = self.backend.xp
+        rows, columns = zip(*(panel.line_maxima() for _, panel in self.panels()), strict=True)
+        return xp.concat(rows, axis=-1), functools.reduce(xp.maximum, columns)
+
+    def diagonal(self) -> Vectors:
+        """Of a square matrix, as (g, 1, n)."""
+        return self.backend.put(self.to_scipy().diagonal()[None, None])
+
+    def magnitudes(self) -> "Operator":
+        """|M|; or, where the entries are not at hand, a stand-in of about its size."""
+        return self.entrywise(abs)
+
+    def row_bounds(self) -> Vectors:
+        """A diagonal that bounds a symmetric M from above: the rows' sums of magnitudes."""
+        return self.magnitudes().matvec(self.backend.full((self.groups, 1, self.shape[1]), 1))
+
     def dense(self) -> Array:
         """The entries, as (g, m, n)."""
         return self.matvec(self.backend.eye(self.shape[1])[None, :, :]).mT
@@ -61,6 +119,10 @@ class Operator:
         import scipy.sparse
 
         return scipy.sparse.csr_array(self.backend.get(self.dense())[0])
+
+    def principal(self, is_kept: np.ndarray) -> "Operator":
+        """The rows and columns of a square matrix that a mask on the host marks."""
+        raise NotImplementedError
 
     def transposed(self) -> "Operator":
         return _Transposed(self)
@@ -99,11 +161,8 @@ class Operator:
 
     def norm_squared(self) -> Array:
         """‖M‖₂² for each group, as (g, 1, 1). Without the entries at hand, the power method estimates it."""
-        backend = self.backend
-        v = backend.probe((self.groups, 1, self.shape[1]))
-        for _ in range(POWER_STEPS):
-            v = self.rmatvec(self.matvec(v / (backend.norm(v) + backend.tiny)))
-        return backend.norm(v)
+        probe = self.backend.probe((self.groups, 1, self.shape[1]))
+        return dominant_eigenvalue(self.backend, lambda v: self.rmatvec(self.matvec(v)), probe, ACCURATE_STEPS)
 
     def block_norms_squared(self, blocks: np.ndarray) -> Array:
         """‖M[block]‖₂² for each row of the host array `blocks`, as (g, len(blocks))."""
@@ -115,6 +174,7 @@ class _Transposed(Operator):
     def __init__(self, original: Operator) -> None:
         self.original, self.backend, self.shape = original, original.backend, original.shape[::-1]
         self.entries, self.groups = original.entries, original.groups
+        self.has_entries = original.has_entries
 
     def matvec(self, x: Array) -> Array:
         return self.original.rmatvec(x)

@@ -1,5 +1,8 @@
 """LᵀL, M + diag(d) and [A, B]: formed where that is affordable, and otherwise left as products."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._backends import Array, Backend
@@ -36,8 +39,15 @@ def shifted(M: Operator, diagonal: Array) -> Operator:
     return _Sum(M, shift)
 
 
+def with_columns_mapped(M: Operator, function: Callable[[Array], Array]) -> Operator:
+    """The dense matrix whose columns are `function` of those of M."""
+    return Dense(M.backend, function(M.dense().mT).mT)
+
+
 def side_by_side(A: Operator, B: Operator) -> Operator:
     backend, xp = A.backend, A.backend.xp
+    if not (A.has_entries and B.has_entries):
+        return _SideBySide(A, B)
     if isinstance(A, Dense) and not isinstance(B, Streamed):
         return Dense(backend, xp.concat(xp.broadcast_arrays(A.dense(), B.dense()), axis=-1))
     if isinstance(A, Sparse) and not isinstance(B, Streamed) and B.groups == 1:
@@ -54,16 +64,23 @@ class _Composite(Operator):
         self.first, self.second, self.backend = first, second, first.backend
         self.shape, self.entries = (second.shape[1], second.shape[1]), first.entries + second.entries
         self.groups = max(first.groups, second.groups)
+        self.has_entries = first.has_entries and second.has_entries
+        self.has_rmatvec = first.has_rmatvec and second.has_rmatvec
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
         return type(self)(self.first.entrywise(function, backend), self.second.entrywise(function, backend))
+
+    def magnitudes(self) -> Operator:
+        return type(self)(self.first.magnitudes(), self.second.magnitudes())
 
     def select(self, members: Members) -> Operator:
         return type(self)(self.first.select(members), self.second.select(members))
 
     def wide_matvec(self, x: Array) -> Array:
         wide = self.backend.widest
-        return self.matvec(x) if wide is self.backend else self.entrywise(wide.cast, wide).matvec(wide.cast(x))
+        if wide is self.backend or not self.has_entries:
+            return wide.cast(self.matvec(x))
+        return self.entrywise(wide.cast, wide).matvec(wide.cast(x))
 
 
 class _Product(_Composite):
@@ -75,12 +92,23 @@ class _Product(_Composite):
     def rmatvec(self, r: Array) -> Array:
         return self.second.rmatvec(self.first.matvec(r))
 
+    def divided(self, divisor: Any) -> Operator:
+        return _Product(self.first.divided(divisor), self.second)
+
+    def row_bounds(self) -> Array:
+        if self.has_entries:
+            return super().row_bounds()
+        return self.second.norm_squared()
+
     def scaled(self, rows: Array, columns: Array) -> Operator:
         ones = self.backend.full((1, 1, self.first.shape[0]), 1)
         return _Product(self.first.scaled(ones, rows), self.second.scaled(ones, columns))
 
 
 class _Sum(_Composite):
+    def divided(self, divisor: Any) -> Operator:
+        return _Sum(self.first.divided(divisor), self.second.divided(divisor))
+
     def matvec(self, x: Array) -> Array:
         return self.first.matvec(x) + self.second.matvec(x)
 

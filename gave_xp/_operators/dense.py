@@ -7,12 +7,15 @@ import numpy as np
 
 from .._backends import Array, Backend
 from .._batch import Members
-from .base import Entrywise, Operator, Rows
+from .._types import HostArray, Vectors
+from .base import Entrywise, Operator, Rows, Storage
 
 _GATHERED_ENTRIES = 2**19
 
 
 class Dense(Operator):
+    storage = Storage.DENSE
+
     def __init__(self, backend: Backend, data: Array) -> None:
         self.backend, self.data = backend, data
         self.groups, m, n = data.shape
@@ -45,6 +48,30 @@ class Dense(Operator):
     def dense(self) -> Array:
         return self.data
 
+    def host_array(self) -> HostArray | None:
+        return self.backend.get(self.data) if self.backend.on_host else None
+
+    def pattern(self) -> Any:
+        import scipy.sparse
+
+        m, n = self.shape
+        return scipy.sparse.csr_array(self.backend.get(self.data != 0).reshape(self.groups * m, n))
+
+    def has_full_row(self) -> bool:
+        xp = self.backend.xp
+        is_full = xp.all(self.data != 0, axis=2)
+        return bool(xp.all(xp.any(is_full, axis=1)))
+
+    def line_maxima(self) -> tuple[Vectors, Vectors]:
+        return self.backend.max_abs(self.data).mT, self.backend.max_abs(self.transpose).mT
+
+    def diagonal(self) -> Vectors:
+        return self.backend.xp.linalg.diagonal(self.data)[:, None, :]
+
+    def principal(self, is_kept: np.ndarray) -> "Dense":
+        kept = Rows.of(self.backend, np.flatnonzero(is_kept))
+        return Dense(self.backend, kept.of_vectors(self.backend, self.rows(kept).data))
+
     def transposed(self) -> "Dense":
         return Dense(self.backend, self.transpose)
 
@@ -68,7 +95,7 @@ class Dense(Operator):
         return self.backend.norm(self.data if axis else self.transpose).mT
 
     def norm_squared(self) -> Array:
-        return _norm_squared(self.backend, self.data)
+        return spectral_norm_squared(self.backend, self.data)
 
     def block_norms_squared(self, blocks: np.ndarray) -> Array:
         backend, xp, (count, height) = self.backend, self.backend.xp, blocks.shape
@@ -76,11 +103,11 @@ class Dense(Operator):
         for start in range(0, count, at_once):
             gathered = backend.take(self.data, backend.put(blocks[start : start + at_once].ravel()), 1)
             stack = xp.reshape(gathered, (self.groups, -1, height, self.shape[1]))
-            parts.append(_norm_squared(backend, stack)[:, :, 0, 0])
+            parts.append(spectral_norm_squared(backend, stack)[:, :, 0, 0])
         return xp.concat(parts, axis=1)
 
 
-def _norm_squared(backend: Backend, matrices: Array) -> Array:
+def spectral_norm_squared(backend: Backend, matrices: Array) -> Array:
     m, n = matrices.shape[-2:]
     if m == 1:
         return backend.norm(matrices) ** 2
@@ -89,6 +116,8 @@ def _norm_squared(backend: Backend, matrices: Array) -> Array:
 
 class Diagonal(Operator):
     """A square matrix given by its diagonal, (g, 1, n)."""
+
+    storage = Storage.DIAGONAL
 
     def __init__(self, backend: Backend, data: Array) -> None:
         self.backend, self.data = backend, data
@@ -109,6 +138,20 @@ class Diagonal(Operator):
 
     def dense(self) -> Array:
         return self.backend.eye(self.entries) * self.data
+
+    def host_array(self) -> HostArray | None:
+        return self.backend.get(self.data[:, 0, :]) if self.backend.on_host else None
+
+    def pattern(self) -> Any:
+        import scipy.sparse
+
+        columns = np.tile(np.arange(self.entries), self.groups)
+        is_nonzero = self.backend.get(self.data != 0).ravel()
+        parts = (is_nonzero, columns, np.arange(columns.size + 1))
+        return scipy.sparse.csr_array(parts, shape=(columns.size, self.entries))
+
+    def diagonal(self) -> Vectors:
+        return self.data
 
     def to_scipy(self) -> Any:
         import scipy.sparse

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend
-from .base import POWER_STEPS, Entrywise, Operator, Rows
+from .._backends import Array, Backend, NumPyBackend
+from .base import Entrywise, Operator, Rows, Storage
+from .power import ACCURATE_STEPS, dominant_eigenvalue
+from .sparse import Sparse
 
 
 class DeviceSparse(Operator):
     """Values and column indices on a device. The row pointers stay on the host, so rows are cut without a read."""
+
+    storage = Storage.DEVICE_SPARSE
 
     def __init__(self, backend: Backend, data: Array, indices: Array, indptr: np.ndarray, shape: Any) -> None:
         self.backend, self.data, self.indices = backend, data, indices
@@ -58,6 +62,12 @@ class DeviceSparse(Operator):
         get = self.backend.get
         return scipy.sparse.csr_array((get(self.data), get(self.indices), self.indptr), shape=self.shape)
 
+    def for_analysis(self) -> Operator:
+        return Sparse(NumPyBackend(self.backend.bits), self.to_scipy())
+
+    def pattern(self) -> Any:
+        return self.to_scipy()
+
     def max_abs(self) -> Array:
         return self.backend.max_abs(self.data[None, None, :])
 
@@ -85,11 +95,13 @@ class DeviceSparse(Operator):
         owners = _places(backend, rows.indptr[:: blocks.shape[1]])[1]
         used, columns = xp.unique_inverse(owners * self.shape[1] + rows.indices)
         apart = DeviceSparse(backend, rows.data, columns, rows.indptr, (blocks.size, used.shape[0]))
-        u = backend.put(np.random.default_rng(0).standard_normal((1, *blocks.shape)))
-        for _ in range(POWER_STEPS):
-            flat = xp.reshape(u / (backend.norm(u) + backend.tiny), (1, 1, blocks.size))
-            u = xp.reshape(apart.matvec(apart.rmatvec(flat)), u.shape)
-        return backend.norm(u)[:, :, 0]
+
+        def times_gram(u: Array) -> Array:
+            flat = xp.reshape(u, (1, 1, blocks.size))
+            return xp.reshape(apart.matvec(apart.rmatvec(flat)), u.shape)
+
+        start = backend.put(np.random.default_rng(0).standard_normal((1, *blocks.shape)))
+        return dominant_eigenvalue(backend, times_gram, start, ACCURATE_STEPS)[:, :, 0]
 
 
 def _places(backend: Backend, indptr: np.ndarray) -> tuple[Array, Array]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._backends import Array, Backend
-from .base import Entrywise, Operator, Rows
+from .._types import Vectors
+from .base import Entrywise, Operator, Rows, Storage
 from .dense import Diagonal
 
 _DENSE_GRAM_ROWS = 512
@@ -15,6 +16,8 @@ _GRAM_ENTRIES = 2**21
 
 class Sparse(Operator):
     """A SciPy CSR array, which acts on NumPy arrays and CPU tensors through views."""
+
+    storage = Storage.SPARSE
 
     def __init__(self, backend: Backend, matrix: Any) -> None:
         self.backend, self.matrix, self.shape, self.entries = backend, matrix, matrix.shape, matrix.nnz
@@ -31,6 +34,8 @@ class Sparse(Operator):
 
     def _product(self, matrix: Any, vectors: Array) -> Array:
         g, s, length = vectors.shape
+        if g * s == 1:  # SciPy has a quicker routine for one vector
+            return self.backend.put((matrix @ self.backend.get(vectors)[0, 0])[None, None])
         product = matrix @ self.backend.get(vectors).reshape(g * s, length).T
         return self.backend.put(product.T.reshape(g, s, matrix.shape[0]))
 
@@ -85,6 +90,27 @@ class Sparse(Operator):
 
     def to_scipy(self) -> Any:
         return self.matrix
+
+    @functools.cached_property
+    def bandwidths(self) -> tuple[int, int]:
+        """How many diagonals under the main one, and over it, reach the farthest stored entry."""
+        matrix = self.matrix.sorted_indices() if not self.matrix.has_sorted_indices else self.matrix
+        rows = np.flatnonzero(np.diff(matrix.indptr))
+        below = rows - matrix.indices[matrix.indptr[rows]]
+        above = matrix.indices[matrix.indptr[rows + 1] - 1] - rows
+        return int(below.max(initial=0)), int(above.max(initial=0))
+
+    def pattern(self) -> Any:
+        return self.matrix
+
+    def line_maxima(self) -> tuple[Vectors, Vectors]:
+        m, n = self.shape
+        magnitudes = np.abs(self.matrix.data)
+        rows = np.zeros(m, magnitudes.dtype)
+        columns = np.zeros(n, magnitudes.dtype)
+        np.maximum.at(rows, self._by_row(np.arange(m)), magnitudes)
+        np.maximum.at(columns, self.matrix.indices, magnitudes)
+        return self.backend.put(rows[None, None]), self.backend.put(columns[None, None])
 
     def transposed(self) -> "Sparse":
         return Sparse(self.backend, self.transpose.tocsr())

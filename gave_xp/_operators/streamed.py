@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._backends import Array, Backend
-from .base import Entrywise, Operator, Rows
+from .._types import HostArray
+from .base import Entrywise, Operator, Rows, Storage
 from .dense import Dense
 
 Edit = Callable[[Operator, Rows], Operator]
@@ -17,6 +18,8 @@ _LARGEST_PANEL = 2**22
 
 class Streamed(Operator):
     """`source` stays as it is on disk. Each run of rows is cast, moved and put through `edits` when it is used."""
+
+    storage = Storage.STREAMED
 
     def __init__(self, backend: Backend, source: np.ndarray, edits: tuple[Edit, ...] = ()) -> None:
         self.backend, self.source, self.edits = backend, source, edits
@@ -52,6 +55,15 @@ class Streamed(Operator):
 
     def dense(self) -> Array:
         return self.backend.xp.concat([panel.dense() for _, panel in self.panels()], axis=1)
+
+    def host_array(self) -> HostArray | None:
+        is_as_stored = not self.edits and self.source.dtype == self.backend.host_dtype
+        if self.backend.on_host and is_as_stored and self.source.flags.c_contiguous:
+            return self.source[None]
+        return None
+
+    def has_full_row(self) -> bool:
+        return any(panel.has_full_row() for _, panel in self.panels())
 
     def max_abs(self) -> Array:
         return functools.reduce(self.backend.xp.maximum, (panel.max_abs() for _, panel in self.panels()))

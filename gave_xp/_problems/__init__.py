@@ -1,9 +1,28 @@
-"""The equations that methods solve, each with the test that says whether the caller's problem is solved."""
+"""What methods solve. A `System` holds the matrices and outlives a call; a `Problem` adds vectors and a verdict."""
 
-from .base import Problem
-from .box import Complementarity
-from .gave import Gave
-from .regression import Nonnegative, Ridge
+from .base import Problem, Tolerances
+from .complementarity import Complementarity
+from .equation import EquationSystem, Gave
+from .lcp import LCP
+from .lcp_system import LCPSystem
+from .regression import BoundedRegression, Regression, Ridge
+from .regression_system import RegressionSystem, RidgeSystem
 from .sharded import Sharded
+from .system import System
 
-__all__ = ["Complementarity", "Gave", "Nonnegative", "Problem", "Ridge", "Sharded"]
+__all__ = [
+    "LCP",
+    "BoundedRegression",
+    "Complementarity",
+    "EquationSystem",
+    "Gave",
+    "LCPSystem",
+    "Problem",
+    "Regression",
+    "RegressionSystem",
+    "Ridge",
+    "RidgeSystem",
+    "Sharded",
+    "System",
+    "Tolerances",
+]

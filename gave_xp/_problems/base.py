@@ -3,14 +3,35 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends import Backend
 from .._batch import Members
 from .._linear import Jacobian
 from .._operators import Operator
+from .._types import Array, Indices, Mask, Numbers, Vectors
+from .system import System, select_fields
+from .traits import Traits
+
+
+class Tolerances(NamedTuple):
+    rtol: float
+    atol: float
+
+    def relative_to(self, reference: Numbers, tiny: float) -> Numbers:
+        """max(atol, rtol · reference), over the reference."""
+        if not self.atol:
+            return np.full(reference.size, float(self.rtol))
+        return np.maximum(self.rtol, self.atol / reference.clip(tiny)).clip(max=1e300)
+
+
+class Rescaled(NamedTuple):
+    """A problem in other units."""
+
+    problem: "Problem"
+    unit: Vectors | None = None  # its x times this is the original's; None if they are the same
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -21,41 +42,41 @@ class Problem:
     the caller's own, digit for digit. Errors are relative to `reference`.
     """
 
-    backend: Backend
-    b: Array
-    unit: Array  # the caller's x is this one's times `unit`
-    tolerance: np.ndarray
-    reference: np.ndarray  # the norm, in the caller's units, that `rtol` multiplies
-    check_data: Callable[[], object] | None = None  # the test for NaN, if it is put off until a residual suggests one
+    system: System
+    b: Vectors
+    unit: Vectors  # the caller's x is this one's times `unit`
+    tolerance: Numbers  # the error within which a member is solved
+    reference: Numbers  # the norm, in the caller's units, that `rtol` multiplies
 
-    if TYPE_CHECKING:  # fields of some problems, and built on demand by others
+    # Scratch: a kernel's own residual function, and the last point with its residual.
+    quick_residual: Callable[[Vectors], Vectors] | None = dataclasses.field(default=None, init=False)
+    _last: tuple[Vectors, Vectors] | None = dataclasses.field(default=None, init=False)
 
-        @property
-        def A(self) -> Operator: ...
-
-        @property
-        def B(self) -> Operator: ...
-
-    quick_residual: Callable[[Array], Array] | None = dataclasses.field(default=None, init=False)  # a kernel's own
-    _last: tuple[Array, Array] | None = dataclasses.field(default=None, init=False)
+    # The matrices
 
     @property
-    def batch(self) -> tuple[int, int]:
-        return self.b.shape[:2]
+    def backend(self) -> Backend:
+        return self.system.backend
+
+    @property
+    def traits(self) -> Traits:
+        return self.system.traits
+
+    @property
+    def A(self) -> Operator:
+        return self.system.A
+
+    @property
+    def B(self) -> Operator:
+        return self.system.B
+
+    @property
+    def matrices(self) -> tuple[Operator, Operator]:
+        return self.system.matrices
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrices[0].shape
-
-    @property
-    def matrices(self) -> tuple[Operator, Operator]:
-        """The two matrices that the Jacobian is made of."""
-        return self.A, self.B
-
-    @property
-    def ranks(self) -> int:
-        """How many processes hold rows."""
-        return 1
 
     @property
     def entries(self) -> tuple[int, int]:
@@ -67,88 +88,128 @@ class Problem:
     def stored_bytes(self) -> int:
         return sum(self.entries) * self.backend.bits // 8
 
+    # The batch
+
+    @property
+    def batch(self) -> tuple[int, int]:
+        """The groups, and the members in each."""
+        return self.b.shape[:2]
+
+    @property
+    def members_per_matrix(self) -> int:
+        return self.b.shape[1]
+
+    def select(self, members: Members) -> Self:
+        return select_fields(self, members)
+
+    # The equation
+
     @property
     def is_plain(self) -> bool:
         """Whether φ = |·| and all rows are in this process."""
         return True
 
-    def kink(self, x: Array) -> Array:
-        return self.backend.xp.abs(x)
+    def kink(self, x: Vectors) -> Vectors:
+        """φ(x)."""
+        return abs(x)
 
-    def slope(self, x: Array) -> Array:
+    def slope(self, x: Vectors) -> Vectors:
         return self.backend.xp.sign(x)
 
-    def residual(self, x: Array) -> Array:
+    def piece(self, x: Vectors) -> Vectors:
+        """For each entry, the number of the linear piece of φ that it lies on: −1, 0 or 1."""
+        return self.backend.xp.sign(x)
+
+    def towards(self, x: Vectors, target: Vectors) -> Vectors:
+        """`target`, but for entries that would skip a piece on the way from x: they stop on that piece."""
+        return target
+
+    def residual(self, x: Vectors) -> Vectors:
         """Ax − Bφ(x) − b. The last one is kept, so a method and the driver share it."""
         if self._last is None or self._last[0] is not x:
             self._last = x, (self.quick_residual or self._residual)(x)
         return self._last[1]
 
-    def remember(self, x: Array, residual: Array) -> None:
+    def remember(self, x: Vectors, residual: Vectors) -> None:
         self._last = x, residual
 
-    def _residual(self, x: Array) -> Array:
+    def _residual(self, x: Vectors) -> Vectors:
         return self.A.matvec(x) - self.B.matvec(self.kink(x)) - self.b
 
-    def jacobian(self, x: Array) -> Jacobian:
+    def jacobian(self, x: Vectors) -> Jacobian:
         return Jacobian(self.A, self.B, None, -self.slope(x))
 
-    def smoothed(self, x: Array, mu: Array) -> tuple[Array, Jacobian]:
+    def smoothed(self, x: Vectors, mu: Vectors) -> tuple[Vectors, Jacobian]:
         """The residual and its Jacobian, with each corner of φ rounded over a width `mu`."""
         rounded = self.backend.xp.sqrt(x * x + mu * mu)
-        return self.A.matvec(x) - self.B.matvec(rounded) - self.b, Jacobian(self.A, self.B, None, -x / rounded)
+        residual = self.A.matvec(x) - self.B.matvec(rounded) - self.b
+        return residual, Jacobian(self.A, self.B, None, -x / rounded)
 
-    def over_ranks(self, g: Array, length: Array) -> tuple[Array, Array]:
-        """A step's g and ‖s‖ over all processes that hold rows."""
-        return g, length
-
-    def own_rows(self, rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A list of rows and the bounds of its blocks, cut down to the rows that this process holds."""
-        return rows, bounds
-
-    def block_norms_squared(self, blocks: np.ndarray) -> Array:
-        return self.A.block_norms_squared(blocks)
-
-    def norm(self, r: Array) -> np.ndarray:
+    def norm(self, r: Vectors) -> Numbers:
         return self.backend.read(self.backend.norm(r))
 
     @functools.cached_property
-    def b_norm(self) -> np.ndarray:
+    def b_norm(self) -> Numbers:
+        """‖b‖, or 1 where that is zero."""
         norm = self.norm(self.b)
         return np.where(norm > 0, norm, 1.0)
 
-    def error(self, x: Array) -> np.ndarray:
-        """The relative error that steers a solve. It may ask for more than `verified_error`, never for less."""
+    # Rows on several processes. These defaults are for one.
+
+    @property
+    def ranks(self) -> int:
+        """How many processes hold rows."""
+        return 1
+
+    def over_ranks(self, g: Vectors, length: Vectors) -> tuple[Vectors, Vectors]:
+        """A step's g and ‖s‖ over all processes that hold rows."""
+        return g, length
+
+    def own_rows(self, rows: Indices, bounds: Indices) -> tuple[Indices, Indices]:
+        """A list of rows and the bounds of its blocks, cut down to the rows that this process holds."""
+        return rows, bounds
+
+    def block_norms_squared(self, blocks: Indices) -> Array:
+        return self.A.block_norms_squared(blocks)
+
+    # The verdict
+
+    @property
+    def goal(self) -> Numbers:
+        """The error that methods aim at: the tolerance, unless that is out of all reach."""
+        return np.maximum(self.tolerance, self.backend.eps)
+
+    def error(self, x: Vectors) -> Numbers:
+        """The relative error that steers a solve."""
         return self.norm(self.residual(x)) / self.b_norm
 
-    def verified_error(self, x: Array) -> np.ndarray:
-        """The relative error of `answer(x)` in the caller's terms. Success means that it is within `tolerance`."""
+    def verified_error(self, x: Vectors) -> Numbers:
+        """The error of `answer(x)` on the caller's data. Success means that it is within `tolerance`."""
         raise NotImplementedError
 
-    def answer(self, x: Array) -> Array:
-        """The caller's variables."""
-        return x * self.unit
+    def is_at_rounding(self, x: Vectors) -> Mask:
+        """Whether the residual is as small as the precision allows, so that no method could lower it."""
+        return np.zeros(self.tolerance.size, bool)
 
-    def start(self, x0: Array | None) -> Array:
+    def stricter(self, x: Vectors) -> Rescaled | None:
+        """The problem with a test that x fails if more steps would give it more digits; None if they would not."""
+        return None
+
+    @property
+    def balanced(self) -> Rescaled:
+        """The problem with rows and columns of like size."""
+        return Rescaled(self)
+
+    # The caller's terms
+
+    def start(self, x0: Vectors | None) -> Vectors:
         """The first iterate, from a guess in the caller's variables."""
         raise NotImplementedError
 
-    def report(self, x: Array, error: np.ndarray) -> dict[str, Any]:
+    def answer(self, x: Vectors) -> Vectors:
+        """The caller's variables."""
+        return x * self.unit
+
+    def report(self, x: Vectors, error: Numbers) -> dict[str, Any]:
         """The fields of a result that depend on the kind of problem, given x and its verified error."""
         return {"residual_norm": error * self.reference}
-
-    @property
-    def balanced(self) -> tuple[Self, Array | None]:
-        """The problem with rows and columns of like size, and the factors that turn its x into this one's."""
-        return self, None
-
-    def select(self, members: Members) -> Self:
-        def part(value: Any) -> Any:
-            if isinstance(value, Operator):
-                return value.select(members)
-            if not hasattr(value, "ndim"):
-                return value
-            return value[members.positions] if value.ndim == 1 else members.of_vectors(value)
-
-        fields = (field.name for field in dataclasses.fields(self) if field.init)
-        return dataclasses.replace(self, **{name: part(getattr(self, name)) for name in fields})

@@ -1,94 +1,229 @@
-"""Least squares with a sign constraint or penalty: solved on LᵀL, and verified on L itself.
-
-L has columns of about unit length. The error is the largest entry of the gradient, each over its column's length
-and ‖c‖, so that no column's units matter.
-"""
+"""Least squares with bounds or with a penalty: solved on LᵀL, and verified on L itself."""
 
 import dataclasses
-import functools
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends import Backend
+from .._batch import Members, spread
 from .._linear import Jacobian
-from .._operators import Diagonal, Operator, shifted
-from .base import Problem
-from .box import Complementarity
+from .._linear.bounded import bounded_least_squares
+from .._types import HostArray, Mask, Numbers, Vectors
+from .base import Problem, Rescaled, Tolerances
+from .complementarity import Bounds, Complementarity
+from .regression_system import RegressionSystem, RidgeSystem
+from .regression_verdict import Fit, RegressionVerdict
+from .scaling import power_of_two
+from .verdict import FAR_OFF
+
+
+@dataclasses.dataclass(eq=False)
+class _Solutions:
+    """Answers by QR, for the members that have needed one. A part of the batch shares them with the whole."""
+
+    by_member: dict[int, HostArray]
+    members: HostArray  # the position of each in the whole batch
+
+    def select(self, members: Members) -> "_Solutions":
+        return _Solutions(self.by_member, self.members[members.positions])
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class _Regression(Problem):
-    M: Operator  # LᵀL
-    L: Operator
-    c: Array
-    weights: Array
+class Regression(Problem):
+    system: RegressionSystem
     given: Backend
-    _fitted: tuple[Array, Array, Array] | None = dataclasses.field(default=None, init=False)
+    c: Vectors
+    c_unit: Vectors  # the caller's c is this one's times `c_unit`
+    w_unit: Vectors  # the same for the gradient
+    verdict: RegressionVerdict
+    exact: _Solutions
 
-    def _fit(self, x: Array) -> tuple[Array, Array]:
-        """The answer that the caller gets, in this problem's units, and its Lz − c."""
-        if self._fitted is None or self._fitted[0] is not x:
-            z = self.backend.cast(self.answer(x)) / self.unit
-            self._fitted = x, z, self.L.matvec(z) - self.c
-        return self._fitted[1:]
+    _judged: tuple[Vectors, Fit, Numbers] | None = dataclasses.field(default=None, init=False)
 
-    def _unbalanced(self, z: Array, gradient: Array) -> Array:
-        """What the constraint or the penalty leaves of the misfit's gradient."""
+    @staticmethod
+    def _fields(
+        system: RegressionSystem, given: Backend, c: Vectors, pull: Vectors, tolerances: Tolerances
+    ) -> dict[str, Any]:
+        """With each block's `pull`, which is what its fit must make up for, scaled to about 1."""
+        backend = system.backend
+        blocks = system.blocks
+        c_unit = power_of_two(backend, blocks.largest(pull, blocks.rows, blocks.rows))
+        size = power_of_two(backend, blocks.largest(pull, blocks.rows, blocks.columns))
+        reference = _length(backend, pull)
+        c = c / c_unit
+        steering = RegressionVerdict.steering(tolerances)
+        verdict = RegressionVerdict(
+            backend=backend,
+            given=given,
+            tolerances=steering,
+            tolerance=steering.relative_to(reference, given.tiny),
+            system=system,
+            c=c,
+            full_scale=system.lengths * (spread(backend, np.where(reference > 0, reference, 1.0), c) / size),
+        )
+        return {
+            "system": system,
+            "given": given,
+            "c": c,
+            "b": system.L.rmatvec(c),
+            "unit": system.x_unit * size,
+            "c_unit": c_unit,
+            "w_unit": size / system.x_unit,
+            "verdict": verdict,
+            "exact": _Solutions({}, np.arange(reference.size)),
+            "reference": reference,
+            "tolerance": tolerances.relative_to(reference, given.tiny),
+        }
+
+    def _violation(self, z: Vectors, gradient: Vectors) -> tuple[Vectors, Vectors | None]:
+        """What the bounds or the penalty leave of the misfit's gradient, and the size of the penalty's part."""
         raise NotImplementedError
 
-    def verified_error(self, x: Array) -> np.ndarray:
-        z, misfit = self._fit(x)
-        return self.backend.read(self.backend.max_abs(self._unbalanced(z, self.L.rmatvec(misfit)) * self.weights))
+    def _violation_by_gram(self, x: Vectors) -> Vectors:
+        raise NotImplementedError
 
-    def report(self, x: Array, error: np.ndarray) -> dict[str, Any]:
-        length = self.norm(self.c)
-        relative = self.norm(self._fit(x)[1]) / np.where(length > 0, length, 1.0)
-        return {"residual_norm": relative * self.reference, "optimality": error}
+    def _solve_member_by_qr(self) -> HostArray:
+        """The z of a problem with one member."""
+        raise NotImplementedError
+
+    def from_solution(self, z: Vectors) -> Vectors:
+        """The iterate that stands for z."""
+        return z
+
+    def solve_by_qr(self, wanted: Mask) -> Vectors:
+        """The z of the wanted members, by an active-set method on L itself and on the host. The others get zeros."""
+        z = np.zeros((wanted.size, self.shape[1]))
+        for k in np.flatnonzero(wanted):
+            key = int(self.exact.members[k])
+            if key not in self.exact.by_member:
+                member = self.select(Members(self.backend, self.batch, np.array([k])))
+                self.exact.by_member[key] = member._solve_member_by_qr()
+            z[k] = self.exact.by_member[key]
+        return self.backend.put(z.reshape(self.b.shape))
+
+    def _on_host(self, *arrays: Any) -> list[HostArray]:
+        return [self.backend.get(array)[0].astype(np.float64) for array in arrays]
+
+    def error(self, x: Vectors) -> Numbers:
+        optimality = self.verdict.optimality(self._violation_by_gram(x))
+        is_near = optimality <= FAR_OFF * self.verdict.tolerance
+        return np.where(is_near, self.verified_error(x), optimality) if is_near.any() else optimality
+
+    def _judge(self, x: Vectors) -> tuple[Fit, Numbers]:
+        """The fit of the answer that the caller gets, and its error."""
+        if self._judged is None or self._judged[0] is not x:
+            L = self.system.L
+            z = self.backend.cast(self.answer(x)) / self.unit
+            r = L.matvec(z) - self.c
+            fit = Fit(z, r, *self._violation(z, L.rmatvec(r)))
+            atol_share = Tolerances(0.0, self.verdict.tolerances.atol).relative_to(self.reference, self.given.tiny)
+            self._judged = x, fit, self.verdict.error(fit, self.solve_by_qr, spread(self.backend, atol_share, z))
+        return self._judged[1:]
+
+    def verified_error(self, x: Vectors) -> Numbers:
+        return self._judge(x)[1]
+
+    def stricter(self, x: Vectors) -> Rescaled | None:
+        return Rescaled(dataclasses.replace(self, verdict=dataclasses.replace(self.verdict, to_rounding=True)))
+
+    def report(self, x: Vectors, error: Numbers) -> dict[str, Any]:
+        fit = self._judge(x)[0]
+        residual_norm = _length(self.backend, fit.r * self.c_unit)
+        return {"residual_norm": residual_norm, "optimality": self.verdict.optimality(fit.violation)}
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Nonnegative(_Regression, Complementarity):
+class BoundedRegression(Regression, Complementarity):
     """The LCP with M = LᵀL and q = −Lᵀc."""
 
-    def _unbalanced(self, z: Array, gradient: Array) -> Array:
-        return self.violation(z, gradient)
+    system: RegressionSystem
+
+    @classmethod
+    def pose(cls, system: RegressionSystem, given: Backend, c: Vectors, bounds: Bounds, tolerances: Tolerances) -> Self:
+        backend = system.backend
+        c = pull = backend.cast(c)
+        if not bounds.are_standard:  # bounds that keep x from 0 drive the problem too
+            zero = backend.full((*c.shape[:2], system.L.shape[1]), 0)
+            nearest = bounds.in_units(backend, system.x_unit).clip(backend, zero)
+            pull = backend.xp.maximum(abs(c), abs(system.L.matvec(nearest)))
+        fields = cls._fields(system, given, c, pull, tolerances)
+        return cls(bounds=bounds.in_units(backend, fields["unit"]), **fields)
+
+    def guess(self, x0: Vectors | None) -> Vectors:
+        return super().guess(_unless_idle(self, x0) if self.bounds.are_standard else x0)
+
+    def _violation(self, z: Vectors, gradient: Vectors) -> tuple[Vectors, None]:
+        return self.bounds.violation(self.backend, z, gradient), None
+
+    def _violation_by_gram(self, x: Vectors) -> Vectors:
+        return self.bounds.violation(self.backend, *self.point(x))
+
+    def limits(self, z: Vectors, is_near: bool) -> Vectors:
+        return spread(self.backend, self.goal, z) * self.verdict.full_scale / (FAR_OFF if is_near else 1)
+
+    def from_solution(self, z: Vectors) -> Vectors:
+        return self.at_feasible(self.clip(z))
+
+    def _solve_member_by_qr(self) -> HostArray:
+        L, c, lower, upper = self._on_host(self.system.L.dense(), self.c, self.lower, self.upper)
+        return bounded_least_squares(L, c[0], lower[0], upper[0])
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class Ridge(_Regression):
-    """(LᵀL + λ + μ)x − (μ − λ)|x| = Lᵀc. The residual takes λ or μ by x's sign: their sum can lose the smaller."""
+class Ridge(Regression):
+    """The residual takes λ or μ by x's sign, since their sum can lose the smaller."""
 
-    lam: Array
-    mu: Array
+    system: RidgeSystem
 
-    @functools.cached_property
-    def A(self) -> Operator:
-        return shifted(self.M, self.lam + self.mu)
+    @classmethod
+    def pose(cls, system: RidgeSystem, given: Backend, c: Vectors, tolerances: Tolerances) -> Self:
+        c = system.backend.cast(c)
+        return cls(**cls._fields(system, given, c, c, tolerances))
 
-    @functools.cached_property
-    def B(self) -> Operator:
-        return Diagonal(self.backend, self.mu - self.lam)
+    def _curvature(self, x: Vectors) -> Vectors:
+        """The second derivative of the penalty."""
+        return 2 * self.backend.xp.where(x >= 0, self.system.lam, self.system.mu)
 
-    @functools.cached_property
-    def matrices(self) -> tuple[Operator, Operator]:
-        return self.M, Diagonal(self.backend, self.backend.full((1, 1, self.M.shape[0]), 1))
+    def _residual(self, x: Vectors) -> Vectors:
+        return self.system.M.matvec(x) + self._curvature(x) * x - self.b
 
-    def _penalty(self, x: Array) -> Array:
-        return 2 * self.backend.xp.where(x >= 0, self.lam, self.mu)
+    def jacobian(self, x: Vectors) -> Jacobian:
+        return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self._curvature(x), symmetric=True)
 
-    def _residual(self, x: Array) -> Array:
-        return self.M.matvec(x) + self._penalty(x) * x - self.b
+    def start(self, x0: Vectors | None) -> Vectors:
+        x0 = _unless_idle(self, x0)
+        return self.backend.full(self.b.shape, 0) if x0 is None else x0 / self.unit
 
-    def jacobian(self, x: Array) -> Jacobian:
-        return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self._penalty(x), symmetric=True)
-
-    def start(self, x0: Array | None) -> Array:
-        zero = self.backend.full(self.b.shape, 0)
-        return zero if x0 is None else self.backend.xp.where(self.backend.norm(self.b) > 0, x0 / self.unit, zero)
-
-    def answer(self, x: Array) -> Array:
+    def answer(self, x: Vectors) -> Vectors:
         return self.given.narrow(x * self.unit)
 
-    def _unbalanced(self, z: Array, gradient: Array) -> Array:
-        return gradient + self._penalty(z) * z
+    def _violation(self, z: Vectors, gradient: Vectors) -> tuple[Vectors, Vectors]:
+        penalty = self._curvature(z) * z
+        return abs(gradient + penalty), abs(penalty)
+
+    def _violation_by_gram(self, x: Vectors) -> Vectors:
+        return abs(self.residual(x))
+
+    def _solve_member_by_qr(self) -> HostArray:
+        """With x = u − v for u, v ≥ 0, each penalty is one more row."""
+        L, c, lam, mu = self._on_host(self.system.L.dense(), self.c, self.system.lam, self.system.mu)
+        n = L.shape[1]
+        penalties = np.diag(np.sqrt(2 * np.concatenate([lam[0], mu[0]])))
+        split = np.vstack([np.hstack([L, -L]), penalties])
+        parts = bounded_least_squares(split, np.pad(c[0], (0, 2 * n)), np.zeros(2 * n), np.full(2 * n, math.inf))
+        return parts[:n] - parts[n:]
+
+
+def _unless_idle(problem: Regression, x0: Vectors | None) -> Vectors | None:
+    """x0, with zeros in each block whose Lᵀc is zero. They solve it exactly, which no iteration would."""
+    if x0 is None:
+        return None
+    return problem.backend.xp.where(problem.system.blocks.largest_entry(problem.b) > 0, x0, 0.0)
+
+
+def _length(backend: Backend, vectors: Vectors) -> Numbers:
+    """Euclidean lengths whose squares may be out of range."""
+    size = backend.max_abs(vectors) + backend.tiny
+    return backend.read(backend.norm(vectors / size)) * backend.read(size)

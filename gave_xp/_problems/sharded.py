@@ -7,7 +7,8 @@ import numpy as np
 
 from .._backends import Array
 from .._operators import Rows
-from .gave import Gave
+from .._types import Indices, Numbers, Vectors
+from .equation import Gave
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -32,12 +33,14 @@ class Sharded(Gave):
     def entries(self) -> tuple[int, int]:
         return self.mean_entries
 
-    def own_rows(self, rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first, end = self.starts[self.group.rank : self.group.rank + 2]
-        own = (first <= rows) & (rows < end)
-        return rows[own] - first, np.append(0, np.cumsum(own))[bounds]
+    def own_rows(self, rows: Indices, bounds: Indices) -> tuple[Indices, Indices]:
+        first = self.starts[self.group.rank]
+        end = self.starts[self.group.rank + 1]
+        is_own = (first <= rows) & (rows < end)
+        own_before = np.append(0, np.cumsum(is_own))
+        return rows[is_own] - first, own_before[bounds]
 
-    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+    def block_norms_squared(self, blocks: Indices) -> Array:
         """The sum of each rank's part, which is at most `ranks` times too large. The true norm needs the rows."""
         parts = [self.own_rows(block, np.zeros(1, int))[0] for block in blocks]
         zero = self.backend.full((1, 1, 1), 0)
@@ -49,19 +52,19 @@ class Sharded(Gave):
         self.group.add_in_place(packed)
         return packed
 
-    def over_ranks(self, g: Array, length: Array) -> tuple[Array, Array]:
+    def over_ranks(self, g: Vectors, length: Vectors) -> tuple[Vectors, Vectors]:
         total = self._summed(g, length * length)
         return total[..., :-1], self.backend.xp.sqrt(total[..., -1:])
 
-    def norm(self, r: Array) -> np.ndarray:
+    def norm(self, r: Vectors) -> Numbers:
         return np.sqrt(self.group.gather(super().norm(r) ** 2).sum(axis=0))
 
-    def first_ranks(self, x: Array) -> Array:
+    def first_ranks(self, x: Vectors) -> Vectors:
         """Rank 0's x. The others' are the same unless their hardware rounds differently."""
         return self._summed(x if self.group.rank == 0 else self.backend.xp.zeros_like(x))
 
-    def verified_error(self, x: Array) -> np.ndarray:
+    def verified_error(self, x: Vectors) -> Numbers:
         return super().verified_error(self.first_ranks(x))
 
-    def answer(self, x: Array) -> Array:
+    def answer(self, x: Vectors) -> Vectors:
         return super().answer(self.first_ranks(x))

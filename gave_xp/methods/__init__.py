@@ -3,10 +3,27 @@
 from ._accelerated import Accelerated
 from ._auto import Auto
 from ._map import MAP
+from ._multigrid import Multigrid
 from ._newton import Newton
+from ._peaceman_rachford import PeacemanRachford
 from ._picard import Picard
+from ._pivoting import Pivoting
+from ._psor import PSOR
 from ._rim import RIM
 from ._sla import SLA
 from ._smoothing import SmoothingNewton
 
-__all__ = ["MAP", "RIM", "SLA", "Accelerated", "Auto", "Newton", "Picard", "SmoothingNewton"]
+__all__ = [
+    "MAP",
+    "PSOR",
+    "RIM",
+    "SLA",
+    "Accelerated",
+    "Auto",
+    "Multigrid",
+    "Newton",
+    "PeacemanRachford",
+    "Picard",
+    "Pivoting",
+    "SmoothingNewton",
+]

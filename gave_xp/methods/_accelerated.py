@@ -6,19 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._backends import Array
-from .._kernels import fused
+from .._kernels import choose as kernels
 from .._kernels.reference.anderson import Anderson
 from .._kernels.reference.step import Partition, Rule
-from .._operators import Dense
 from .._problems import Problem
+from .._types import Vectors
 from . import _costs
-from ._base import Method, Run, Stage, Step, check_choice, check_count
+from ._base import Method, Run, Step, check_choice, check_count
 from ._rim import SWEEPS_NEED, check_sweep_options
 
-_RUN, _FEWEST_RUNS = 128, 1000  # single sparse rows are shuffled in runs, which keeps most reads sequential
-_CACHED_BYTES = 2**25  # about a last-level cache
-_STREAMS = 4  # beyond the cache, memory delivers its full rate only to long runs
+# Single rows are shuffled in runs, which keeps most reads sequential, while there are enough runs to mix them well.
+_LONGEST_RUN = 128
+_FEWEST_RUNS = 1000
+_INTERLEAVED = 16  # of each so many rows the even go first: on a mesh a row's neighbour adds little right after it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,10 +51,11 @@ class Accelerated(Method):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return "accelerated" + " (jacobian)" * (self.direction != "A")
+        return "accelerated" if self.direction == "A" else "accelerated (jacobian)"
 
-    def route(self, problem: Problem) -> Iterator[Stage]:
-        yield Stage(self, finds_nan=self.fused and self.direction == "A" and fused.fuses_dense(problem))
+    @property
+    def needs_entries(self) -> bool:
+        return True
 
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"
@@ -62,35 +63,40 @@ class Accelerated(Method):
     def partition(self, problem: Problem, rng: np.random.Generator) -> tuple[Partition, int]:
         """The blocks in the order of a sweep, and the sweeps between checks."""
         m = problem.shape[0]
-        single = self.fused and self.direction == "A" and fused.is_large_sparse(problem)
-        size = min(self.block_size or (1 if single else _costs.block_size(problem)), m)
+        size = min(self.block_size or self._default_block_size(problem), m)
         if size == 1:
-            run = min(math.ceil(m / _FEWEST_RUNS), _RUN)
-            # Of each 16 rows the even go first, since on a mesh a row's neighbour has little to add right after it.
-            within = np.lexsort((np.arange(run) % 2, np.arange(run) // 16))
-            rows = (rng.permutation(math.ceil(m / run))[:, None] * run + within).ravel()
-            partition = Partition.cut(rows[rows < m], 1)
+            partition = _single_rows(m, rng)
         else:
-            partition = Partition.shuffled(m, math.ceil(m / size), _pieces(problem, size), rng)
+            # Neighbouring rows are often alike, so the more runs the better. Each rank gathers its own rows anyway.
+            runs = size if problem.ranks > 1 else kernels.runs_per_block(problem, size)
+            partition = Partition.shuffled(m, math.ceil(m / size), runs, rng)
         return partition, _costs.sweeps_per_check(problem, size)
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
+    def _default_block_size(self, problem: Problem) -> int:
+        if self.fused and self.direction == "A" and kernels.steps_on_single_rows(problem):
+            return 1
+        return _costs.block_size(problem)
+
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         partition, sweeps = self.partition(problem, run.rng)
-        stepper = fused.choose_stepper(problem, Rule(True, float(2 - self.zeta), self.direction != "A"), self.fused)
-        anderson, order = Anderson(problem.backend, x, self.memory), np.arange(len(partition))[None]
+        blocks = len(partition)
+        order = np.arange(blocks)[None]
+        rule = Rule(polyak=True, factor=float(2 - self.zeta), jacobian=self.direction != "A")
+        stepper = kernels.stepper(problem, rule, self.fused)
+        anderson = Anderson(problem.backend, x, self.memory)
         while True:
-            steps = int(min(sweeps * order.size, run.left))
-            for done in range(0, steps, order.size):
-                end, error = stepper.run(x, partition, order[:, : steps - done])
-                x = anderson.extrapolate(x, end, error)
-            estimate = problem.backend.read(error) / problem.b_norm if steps % order.size == 0 else None
-            yield Step(end, steps, estimate, steps / order.size)
+            steps = int(min(sweeps * blocks, run.left))
+            for done in range(0, steps, blocks):
+                end, residual_norm = stepper.run(x, partition, order[:, : steps - done])
+                x = anderson.extrapolate(x, end, residual_norm)
+            is_whole_sweep = steps % blocks == 0  # only then has it met every row
+            estimate = problem.backend.read(residual_norm) / problem.b_norm if is_whole_sweep else None
+            yield Step(end, steps, estimate, steps / blocks)
 
 
-def _pieces(problem: Problem, size: int) -> int:
-    """The runs of rows in a block. Neighbouring rows are often alike, so the more the better, where they are cheap."""
-    if problem.ranks > 1:
-        return size
-    if not (isinstance(problem.A, Dense) and problem.backend.on_host and fused.is_row_major(problem)):
-        return 1
-    return size if problem.stored_bytes <= _CACHED_BYTES else _STREAMS  # evenly spaced rows are still a plain view
+def _single_rows(m: int, rng: np.random.Generator) -> Partition:
+    run = min(math.ceil(m / _FEWEST_RUNS), _LONGEST_RUN)
+    within = np.lexsort((np.arange(run) % 2, np.arange(run) // _INTERLEAVED))
+    firsts = run * rng.permutation(math.ceil(m / run))
+    rows = (firsts[:, None] + within).ravel()
+    return Partition.cut(rows[rows < m], 1)

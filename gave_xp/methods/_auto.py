@@ -1,109 +1,211 @@
-"""The whole policy of the default method."""
+"""The whole policy of the default method. Its numbers are in `gave_xp._tuning`."""
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from .._linear import dense_bytes, fits
-from .._operators import Dense
-from .._problems import Complementarity, Gave, Nonnegative, Problem
-from . import _compressed, _costs, _lawson_hanson, _many
+import numpy as np
+
+from .. import _tuning as tuning
+from .._problems import Complementarity, Gave, Problem, Regression
+from .._tuning import Budget
+from .._types import Mask
+from . import _costs
 from ._accelerated import Accelerated
 from ._base import Method, Stage
+from ._compressed import CompressedSweeps
 from ._gradient import ProjectedGradient
 from ._interior import InteriorPoint
+from ._lawson_hanson import LawsonHanson
 from ._lemke import Lemke
 from ._map import MAP
+from ._multigrid import Multigrid
 from ._newton import GaussNewton, Newton
-from ._picard import SinglePicard
+from ._peaceman_rachford import PeacemanRachford
+from ._picard import RefinedPicard
+from ._pivoting import Pivoting
+from ._psor import PSOR
 from ._sla import SLA
 from ._smoothing import SmoothingNewton
-
-_TINY = 128**2  # entries of a matrix for which Newton's few steps cost less than any set-up
-_SMALL = 320**2  # entries of a matrix that may go to the host, and is worth restarts
-_LEAST_SWEEPS = 15  # sweeps seldom finish in fewer
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """Start with what the cost model favours, and move on from the best point whenever the rate is too slow."""
+    """Start with what the matrices' traits favour, and move on from the best point whenever the rate is too slow."""
 
     name = "auto"
 
     def route(self, problem: Problem) -> Iterator[Stage]:
         if isinstance(problem, Gave):
-            yield from _quick(problem)
-            yield from _thorough(problem)
+            yield from _quick_equation(problem)
+            yield from _thorough_equation(problem)
+        elif isinstance(problem, Regression):
+            yield from _regression(problem)
         elif isinstance(problem, Complementarity):
-            yield from _complementarity(problem)
+            yield from _quick_lcp(problem)
+            yield from _thorough_lcp(problem)
+
+    def finishing(self, problem: Problem, last: Method | None) -> Callable[[Problem], Iterator[Stage]] | None:
+        if isinstance(problem, Gave):
+            return _finish_equation
+        # No residual test bounds the error of an ill-conditioned problem, so direct methods go on to all the digits.
+        # Iterative ones converge only where that is not needed, and would be slowed many times over.
+        if last is None:
+            is_direct = problem.traits.factors_cheaply and not _shares_factors(problem)
         else:
-            yield from (Stage(Newton()), Stage(SmoothingNewton()))
+            is_direct = not isinstance(last, PSOR | Multigrid | PeacemanRachford) and problem.traits.can_factor
+        return _finish_directly if is_direct else None
 
     def advice(self, problem: Problem) -> str:
-        advice = "Every method that suits it was tried: the problem may have no solution, or need an x0 near one."
-        if problem.jacobian(problem.start(None)).is_direct():
+        if isinstance(problem, Regression):
+            advice = "Every method that suits it was tried. It has a solution, but is too ill-conditioned for this rtol."
+        else:
+            advice = "Every method that suits it was tried: the problem may have no solution, or need an x0 near one."
+        if problem.traits.can_factor:
             return advice
         return f"{advice} A factorisation would not fit in memory or in time, so only iterative solves were used."
 
 
-def _quick(problem: Gave) -> Iterator[Stage]:
+def _has_many_right_hand_sides(problem: Problem) -> bool:
+    return problem.members_per_matrix >= tuning.MANY_RIGHT_HAND_SIDES
+
+
+def _shares_factors(problem: Problem) -> bool:
+    is_large = problem.shape[1] > tuning.SHARED_FACTORS_ORDER
+    return is_large and _has_many_right_hand_sides(problem) and problem.traits.can_factor_each_group
+
+
+# Equations
+
+
+def _quick_equation(problem: Problem) -> Iterator[Stage]:
     """Most problems end here."""
-    entries, shared = math.prod(problem.shape), problem.batch[1]
-    if entries <= _TINY and shared < 8:
-        if _many.applies(problem):
-            yield Stage(_many.ManyNewton(), finds_nan=True)
-        yield Stage(Newton(), limit=20, patience=4)
+    traits = problem.traits
+    if not traits.has_entries:
         return
-    can_factor = isinstance(problem.A, Dense) and fits(
-        problem.backend, dense_bytes(problem.backend, problem.shape, problem.A.groups)
-    )
-    # Sweeps go on while they promise to beat a factorisation.
-    share = _compressed.rows_swept(problem) / problem.shape[0] if _compressed.applies(problem) else None
-    sweeps = _costs.sweeps_per_factorisation(problem, share) if can_factor else 300
-    if share:
-        yield Stage(_compressed.CompressedSweeps(), limit=sweeps, patience=20, forecast=True, finds_nan=True)
-    elif sweeps >= _LEAST_SWEEPS and entries > _TINY:
-        yield next(Accelerated().route(problem))._replace(limit=sweeps, patience=20, forecast=True)
+    if traits.is_tiny and not _has_many_right_hand_sides(problem):
+        yield Stage(Newton(), tuning.FIRST_NEWTON)
+    elif traits.is_sparse and traits.is_dominant and traits.outweighs_second:
+        yield Stage(PSOR(), tuning.SWEEPS_BEFORE_BAND if traits.is_banded else tuning.SWEEPS_BEFORE_NEWTON)
+    elif not traits.is_banded:
+        yield from _sweeps_then_picard(problem)
+
+
+def _sweeps_then_picard(problem: Problem) -> Iterator[Stage]:
+    """Sweeps go on while they promise to beat a factorisation."""
+    can_factor = problem.traits.can_factor_each_group
+    if not RefinedPicard.has_factors(problem):
+        share = CompressedSweeps.share_of_rows(problem)
+        sweeps = _costs.sweeps_per_factorisation(problem, share) if can_factor else tuning.SWEEPS_BEFORE_KRYLOV
+        budget = Budget(sweeps, tuning.SWEEP_PATIENCE, forecast=True)
+        if share:
+            yield Stage(CompressedSweeps(), budget)
+        elif sweeps >= tuning.LEAST_SWEEPS and not problem.traits.is_tiny:
+            yield Stage(Accelerated(), budget)
     if can_factor:
-        yield Stage(SinglePicard(), limit=25 * min(shared, 10), patience=4, forecast=True)
+        steps = tuning.PICARD_STEPS * min(problem.members_per_matrix, 10)
+        yield Stage(RefinedPicard(), Budget(steps, patience=4, forecast=True))
 
 
-def _thorough(problem: Gave) -> Iterator[Stage]:
-    (m, n), small = problem.shape, math.prod(problem.shape) <= _SMALL
-    direct = problem.jacobian(problem.start(None)).is_direct()
-    if not direct:
-        yield Stage(Accelerated(), limit=2000, patience=30, forecast=True, balanced=True)
-    yield Stage(Newton(), limit=50, patience=4 if m > n else 8, balanced=True)
-    if m >= 2 * n:
-        yield Stage(
-            Accelerated(direction="jacobian"), limit=100 if direct else 500, patience=10, forecast=True, balanced=True
-        )
-    else:
-        yield Stage(SmoothingNewton(), limit=100 if small else 40, patience=25, balanced=True, start="given")
-    if direct:
-        yield Stage(
-            MAP(), limit=3 if m >= 2 * n else 1000 if small else 200, patience=100, balanced=True, start="given"
-        )
-    if small and m < 2 * n:
-        yield Stage(SLA(), limit=15, balanced=True, start="given")
-        for seed in range(10):
-            yield Stage(Newton(), limit=20, patience=6, balanced=True, start=seed)
-    if m > n:
+def _thorough_equation(problem: Problem) -> Iterator[Stage]:
+    traits = problem.traits
+    if traits.has_entries and not traits.can_factor:
+        yield Stage(Accelerated(), tuning.BALANCED_SWEEPS, balanced=True)
+    # A small problem may have another solution, with less rounding, that is cheap to look for.
+    newton = tuning.TALL_NEWTON if traits.is_tall else tuning.LONG_NEWTON
+    yield Stage(Newton(), newton, balanced=True, is_final_at_rounding=not traits.is_small)
+
+    if not traits.is_twice_as_tall:
+        smoothing = tuning.LONG_SMOOTHING if traits.is_small else tuning.SMOOTHING
+        yield Stage(SmoothingNewton(), smoothing, balanced=True, start="given")
+    elif traits.has_entries:
+        sweeps = tuning.JACOBIAN_SWEEPS if traits.can_factor else tuning.LONG_JACOBIAN_SWEEPS
+        yield Stage(Accelerated(direction="jacobian"), sweeps, balanced=True)
+
+    if traits.can_factor and traits.has_rmatvec:
+        search = tuning.LONG_PROJECTIONS if traits.is_small else tuning.PROJECTIONS
+        yield Stage(MAP(), tuning.ONE_PROJECTION if traits.is_twice_as_tall else search, balanced=True, start="given")
+    if traits.is_small and not traits.is_twice_as_tall:
+        yield Stage(SLA(), tuning.LINEAR_PROGRAMS, balanced=True, start="given")
+        for seed in range(tuning.EQUATION_RESTARTS):
+            yield Stage(Newton(), tuning.RESTARTED_NEWTON, balanced=True, start=seed)
+    if traits.is_tall and traits.has_rmatvec:
         yield Stage(GaussNewton())
 
 
-def _complementarity(problem: Complementarity) -> Iterator[Stage]:
+def _finish_equation(problem: Problem) -> Iterator[Stage]:
+    yield from _quick_equation(problem)
+    if problem.traits.can_factor and not problem.traits.is_tiny:
+        yield Stage(Newton(), tuning.FINISHING)
+
+
+# Complementarity
+
+
+def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
+    """Problems with a structure that a specialised method can use."""
+    traits = problem.traits
+    if _shares_factors(problem):
+        yield Stage(PeacemanRachford(), tuning.PEACEMAN_RACHFORD)
+    is_large = problem.shape[0] > tuning.RELAXED_ORDER
+    if traits.is_sparse and is_large and traits.is_dominant and traits.has_positive_diagonal:
+        if problem.backend.on_host:
+            yield Stage(PSOR(), tuning.SWEEPS_BEFORE_MULTIGRID)
+            if Multigrid.is_useful(problem):
+                yield Stage(Multigrid(), tuning.MULTIGRID)
+        yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
+    if traits.factors_cheaply:
+        yield Stage(Pivoting(), tuning.PIVOTING)
+
+
+def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
+    traits = problem.traits
     n = problem.shape[0]
-    if isinstance(problem, Nonnegative) and math.prod(problem.L.shape) <= 40 * _SMALL and n <= 2000:
-        yield Stage(_lawson_hanson.LawsonHanson(), only=_lawson_hanson.is_needed(problem))
-    if n > 1000 and not isinstance(problem.M, Dense) and problem.is_convex:
-        yield Stage(ProjectedGradient(), limit=math.sqrt(n))
-    yield Stage(Newton(), limit=30 + math.sqrt(n), patience=6 if n < 1000 else 15)
+    # On a mesh √n nodes lie across, and either method may move the free boundary by only one at a time.
+    across = math.sqrt(n)
+    is_large = n > tuning.LARGE_SPARSE_ORDER
+    if is_large and not traits.can_factor_each_group and traits.is_convex:
+        yield Stage(ProjectedGradient(), Budget(limit=across))
+    newton = Budget(limit=30 + across, patience=15 if is_large else 6)
+    yield Stage(Newton(), newton, is_final_at_rounding=not traits.is_small)
     yield Stage(InteriorPoint())
     yield Stage(SmoothingNewton(), start="given")
-    if n * n <= 4 * _SMALL:
-        yield Stage(Lemke(), limit=30 if n <= 250 else 3)
-        for seed in range(30 if n <= 100 else 3):
-            yield Stage(Newton(), limit=30, patience=6, start=seed)
-            if seed % 3 == 0:
-                yield Stage(SmoothingNewton(), limit=40, patience=20, start=seed)
+    if traits.has_entries and n * n <= tuning.LEMKE_ENTRIES:
+        paths = tuning.MANY_RESTARTS if n <= tuning.MANY_PATHS_ORDER else tuning.FEW_RESTARTS
+        yield Stage(Lemke(), Budget(limit=paths))
+        for seed in range(tuning.MANY_RESTARTS if n <= tuning.MANY_RESTARTS_ORDER else tuning.FEW_RESTARTS):
+            yield Stage(Newton(), tuning.RESTARTED_NEWTON, start=seed)
+            if seed % 3 == 0:  # it costs about three times as much
+                yield Stage(SmoothingNewton(), tuning.SMOOTHING, start=seed)
+
+
+# Regressions
+
+
+def _needs_qr(problem: Regression) -> Mask:
+    """For each member, whether its condition number cannot be squared, and need not be."""
+    system = problem.system
+    if not system.can_use_qr:
+        return np.zeros(problem.tolerance.size, bool)
+    return np.repeat(system.is_ill_conditioned, problem.tolerance.size // system.is_ill_conditioned.size)
+
+
+def _regression(problem: Regression) -> Iterator[Stage]:
+    yield Stage(LawsonHanson(), only=_needs_qr(problem))
+    if isinstance(problem, Complementarity):
+        yield from _quick_lcp(problem)
+        yield from _thorough_lcp(problem)
+    else:
+        yield Stage(Newton())
+        yield Stage(SmoothingNewton())
+    if problem.system.can_use_qr:
+        yield Stage(LawsonHanson())
+
+
+def _finish_directly(problem: Problem) -> Iterator[Stage]:
+    if not isinstance(problem, Regression):
+        yield Stage(Pivoting(), tuning.FINISHING)
+        return
+    needs_qr = _needs_qr(problem)
+    yield Stage(LawsonHanson(), only=needs_qr)
+    yield Stage(Pivoting(), tuning.FINISHING, only=~needs_qr)

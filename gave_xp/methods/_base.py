@@ -3,32 +3,36 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._backends import Array
 from .._problems import Problem
+from .._tuning import Budget
+from .._types import Counts, Mask, Numbers, Vectors
 
 
 class Step(NamedTuple):
     """An iterate, which the method must not change afterwards."""
 
-    x: Array
-    steps: int | np.ndarray = 1  # what it adds to `nit`, for all members or for each
-    estimate: np.ndarray | None = None  # of the relative residual; None has the driver compute it
-    effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's limits are set
+    x: Vectors
+    steps: int | Counts = 1  # what it adds to `nit`, for all members or for each
+    estimate: Numbers | None = None  # of the relative error; None has the driver compute it
+    effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's budget is set
+    remaining: float | None = None  # the effort still needed, if the method can forecast it better than the driver
 
 
 class Run:
     """What the driver shares with a method. It updates `left` and `active` before each stretch."""
 
     left: float  # steps that `maxiter` still allows
-    active: np.ndarray  # members still being solved; work on the others may be skipped
+    active: Mask  # members still being solved; work on the others may be skipped
 
-    def __init__(self, seed: Any, watched: bool) -> None:
-        self._seed, self.watched = seed, watched  # whether a callback waits for each check
+    def __init__(self, seed: Any, watched: bool, has_guess: bool) -> None:
+        self._seed = seed
+        self.watched = watched  # whether a callback waits for each check
+        self.has_guess = has_guess  # whether the caller gave a start
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
@@ -39,13 +43,11 @@ class Stage(NamedTuple):
     """One method on one route, and when to give it up."""
 
     method: "Method"
-    limit: float | None = None  # of effort; by default the method's own
-    patience: float | None = None  # effort without progress; by default the method's own
-    forecast: bool = False  # leave as soon as the rate shows that `limit` will not be enough
+    budget: Budget = Budget()
     balanced: bool = False  # work on the equilibrated problem
     start: str | int = "best"  # or "given", or the seed of a random point
-    only: np.ndarray | None = None  # the members that it is for, if not for all
-    finds_nan: bool = False  # a NaN in the matrices is sure to show here, so the test for one can wait
+    only: Mask | None = None  # the members that it is for, if not for all
+    is_final_at_rounding: bool = False  # a member that it leaves with a residual at rounding level goes no further
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +64,12 @@ class Method:
         """The instances that can be asked for by their names."""
         return [cls()]
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
+    @property
+    def needs_entries(self) -> bool:
+        """Whether it reads rows or entries, which a matrix-free operator does not show."""
+        return False
+
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         """Advance from x, and yield after each stretch of work. The driver decides when to stop."""
         raise NotImplementedError
 
@@ -70,12 +77,16 @@ class Method:
         """The stages to try in turn, on the members that are still unsolved."""
         yield Stage(self)
 
+    def finishing(self, problem: Problem, last: "Method | None") -> Callable[[Problem], Iterator[Stage]] | None:
+        """The route for answers that pass but could have more digits, after the method `last`; None to leave them."""
+        return None
+
     def advice(self, problem: Problem) -> str:
         """What to tell the caller if it stalls or diverges."""
         return "Try method='auto', which scales the problem and falls back on other methods."
 
 
-def check_number(name: str, value: Any, expected: str, holds: Any, kind: type = numbers.Real) -> None:
+def check_number(name: str, value: Any, expected: str, holds: Callable[[Any], bool], kind: type = numbers.Real) -> None:
     """Raise unless `value` is a number of the right kind for which the function `holds` is true."""
     if isinstance(value, bool) or not isinstance(value, kind):
         raise TypeError(f"{name} must be {expected}, not {value!r}")

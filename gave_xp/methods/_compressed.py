@@ -6,74 +6,115 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from .._backends import Array
-from .._kernels import fused
-from .._kernels.cpu.compressed_copy import Compressed
+from .._kernels import choose as kernels
 from .._kernels.reference.step import Partition
-from .._operators import Dense, Streamed
-from .._problems import Gave, Problem
+from .._problems import Problem
+from .._types import HostArray, Indices, Vectors
 from ._base import Method, Run, Step
 
-_SAMPLE = 4  # rows for each unknown: a taller problem is first solved on so many, then checked on all
-_BLOCK_ENTRIES = 2**17
-
-
-def applies(problem: Problem) -> bool:
-    dense = isinstance(problem.matrices[0], Dense) and not isinstance(problem.matrices[1], Streamed)
-    lone = problem.batch == (1, 1) and problem.backend.bits == 64
-    return isinstance(problem, Gave) and dense and lone and fused.is_large_dense(problem)
-
-
-def rows_swept(problem: Problem) -> int:
-    m, n = problem.shape
-    sample = max(_SAMPLE * n, 1000)
-    return sample if m >= 2 * sample else m
+# A very tall problem is first solved on a sample of so many rows for each unknown, and then checked on all.
+_ROWS_PER_UNKNOWN = 4
+_LEAST_SAMPLE = 1000
+_SAMPLE_MARGIN = 0.4  # on the tolerance, since the rows outside the sample are fitted less well
+_LEAST_SAMPLE_GAIN = 10  # a round that gains less has met what the sample cannot tell
+_ROUND_MARGIN = 0.7  # on the gain that a round aims at, so that one more is seldom needed
+_BLOCK_ENTRIES = 2**17  # a block of the copy stays in the second-level cache
 
 
 @dataclasses.dataclass(frozen=True)
 class CompressedSweeps(Method):
     name = "accelerated"
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        m, count = problem.shape[0], rows_swept(problem)
+    @staticmethod
+    def share_of_rows(problem: Problem) -> float | None:
+        """The share of the rows that it would sweep; None if it does not apply."""
+        return _rows_swept(problem) / problem.shape[0] if kernels.compressed_rows(problem) else None
+
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        m = problem.shape[0]
+        count = _rows_swept(problem)
         if count < m:
-            sample = np.sort(run.rng.choice(m, count, replace=False))
-            x = yield from self._refine(problem, x, run, sample)
-        yield from self._refine(problem, x, run, np.arange(m))
+            x = yield from _Rounds(problem, count, run).on_sample(x)
+        yield from _Rounds(problem, m, run).on_all_rows(x)
 
-    def _refine(self, problem: Problem, start: Array, run: Run, rows: np.ndarray) -> Generator[Step, None, Array]:
-        backend, (m, n), whole = problem.backend, problem.shape, rows.size == problem.shape[0]
-        A, B = (fused.host_array(M)[0] for M in (problem.A, problem.B))  # type: ignore[index]
-        b, x, b_norm = backend.get(problem.b)[0, 0], backend.get(start)[0, 0], problem.b_norm[0]
-        goal = max(problem.tolerance[0], backend.eps) * (1 if whole else 0.4)
-        size = max(4, min(max(_BLOCK_ENTRIES // n, 128), max(n // 5, rows.size // 32), rows.size // 8))
-        partition = Partition.shuffled(rows.size, math.ceil(rows.size / size), size, run.rng)
-        copy, r = Compressed(A, B, rows, partition), backend.get(problem.residual(start))[0, 0, rows]
 
-        def residual_of(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            if fused.is_row_major(problem):
-                return fused.residual(A, B, b, rows, x)
-            return backend.get(problem.residual(backend.put(x[None, None])))[0, 0, rows]
+def _rows_swept(problem: Problem) -> int:
+    m, n = problem.shape
+    sample = max(_ROWS_PER_UNKNOWN * n, _LEAST_SAMPLE)
+    return sample if m >= 2 * sample else m
 
-        error = np.inf
-        while True:
-            previous, error = error, np.sqrt(np.einsum("i,i", r, r) * m / rows.size) / b_norm
-            if not whole and not goal < error < previous / 10:
-                start = backend.put(x[None, None])
-                problem.remember(start, backend.put(residual_of(x, np.arange(m))[None, None]))
-                yield Step(start, 0, effort=0)
-                return start
-            pending = None
-            gain = 0.7 * goal / error
-            corrections = copy.corrections(x, r, gain, run.left / len(partition))
-            for x, sweeps, gained in corrections:
-                if pending:
-                    yield pending
-                estimate = np.array([max(error * gained, 2 * problem.tolerance[0])])
-                pending = Step(backend.put(x[None, None]), sweeps * len(partition), estimate, sweeps)
-            if pending is None:
-                return start
-            r, start = residual_of(x, rows), pending.x
-            if whole:
-                problem.remember(start, backend.put(r[None, None]))
-            yield pending._replace(estimate=None) if whole else pending
+
+def _block_size(rows: int, n: int) -> int:
+    """What fits in the cache. The sweeps needed hardly grow up to a fifth of n, if there are eight blocks or more."""
+    cached = max(_BLOCK_ENTRIES // n, 128)
+    harmless = max(n // 5, rows // 32)
+    return max(4, min(cached, harmless, rows // 8))
+
+
+class _Rounds:
+    """Iterative refinement on `count` rows: each round sweeps for a correction, against a true residual."""
+
+    def __init__(self, problem: Problem, count: int, run: Run) -> None:
+        source = kernels.compressed_rows(problem)
+        assert source is not None
+        self.source = source
+        self.problem = problem
+        self.run = run
+        self.b = problem.backend.get(problem.b)[0, 0]
+        self.rows, self.blocks, self.copy = problem.system.kept(("16-bit copy", count), lambda: self._copy(count))
+
+    def _copy(self, count: int) -> tuple[Indices, int, object]:
+        m, n = self.problem.shape
+        rng = self.run.rng
+        rows = np.arange(m) if count == m else np.sort(rng.choice(m, count, replace=False))
+        size = _block_size(count, n)
+        partition = Partition.shuffled(count, math.ceil(count / size), size, rng)
+        return rows, len(partition), self.source.copy(rows, partition)
+
+    def on_all_rows(self, x: Vectors) -> Iterator[Step]:
+        problem = self.problem
+        while last := (yield from self._round(x, self._on_host(problem.residual(x)), problem.goal[0])):
+            x = last.x
+            self._remember_residual(x)
+            yield last._replace(estimate=None)
+
+    def on_sample(self, x: Vectors) -> Generator[Step, None, Vectors]:
+        problem = self.problem
+        goal = _SAMPLE_MARGIN * problem.goal[0]
+        r = self._on_host(problem.residual(x))[self.rows]
+        previous_error = math.inf
+        while goal < self._error(r) < previous_error / _LEAST_SAMPLE_GAIN:
+            previous_error = self._error(r)
+            if not (last := (yield from self._round(x, r, goal))):
+                return x
+            x = last.x
+            r = self.source.residual(self.b, self.rows, self._on_host(x))
+            yield last
+        self._remember_residual(x)
+        yield Step(x, 0, effort=0)
+        return x
+
+    def _round(self, x: Vectors, r: HostArray, goal: float) -> Generator[Step, None, Step | None]:
+        """Yields all steps but the last, which it returns, so that a true residual can go with it."""
+        problem = self.problem
+        error = self._error(r)
+        gain = _ROUND_MARGIN * goal / error
+        step = None
+        for point, sweeps, gained in self.copy.corrections(self._on_host(x), r, gain, self.run.left / self.blocks):
+            if step:
+                yield step
+            # The copy's residual cannot show success, so the estimate does not invite the driver to check.
+            estimate = np.array([max(error * gained, 2 * problem.tolerance[0])])
+            step = Step(problem.backend.put(point[None, None]), sweeps * self.blocks, estimate, sweeps)
+        return step
+
+    def _error(self, r: HostArray) -> float:
+        squares = np.einsum("i,i", r, r)  # not `r @ r`: BLAS's threads would go on spinning against the sweeps
+        return np.sqrt(squares * self.b.size / r.size) / self.problem.b_norm[0]
+
+    def _remember_residual(self, x: Vectors) -> None:
+        r = self.source.residual(self.b, np.arange(self.b.size), self._on_host(x))
+        self.problem.remember(x, self.problem.backend.put(r[None, None]))
+
+    def _on_host(self, vectors: Vectors) -> HostArray:
+        return self.problem.backend.get(vectors)[0, 0]

@@ -30,8 +30,7 @@ class ProjectedGradient(Method):
         xp = backend.xp
         M = problem.M
         # Each row's step is one over its sum of magnitudes, which bounds M from above.
-        row_sums = M.entrywise(xp.abs).matvec(xp.ones_like(x))
-        step_size = 1 / (row_sums + backend.eps)
+        step_size = 1 / (M.row_bounds() + backend.eps)
 
         z = problem.clip(x)
         ahead = z  # where the next gradient is taken

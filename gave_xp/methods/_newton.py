@@ -2,36 +2,58 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._backends import Array
 from .._batch import where
 from .._problems import Gave, Problem
+from .._types import Mask, Numbers, Vectors
 from ._base import Method, Run, Stage, Step
 
-_WINDOW = 5
+_WINDOW = 5  # residuals that a step must not be worse than all of (Grippo, Lampariello and Lucidi)
+_FREE_STEPS = 3  # at the start, which no residual limits
 _INEXACT = 1e-3  # for a Krylov solve: the signs are likely to change anyway
+_ARMIJO = 1e-4
+_HALVINGS = 12  # a Newton step that needs more is not worth taking
+_DESCENT_HALVINGS = 40  # a kink may lie very near
+
+
+def newton_point(problem: Problem, x: Vectors, active: Mask, rtol: float = _INEXACT) -> Vectors:
+    """x − J⁺r(x): the solution of the linear system that holds on the piece of x. It is the one Newton step."""
+    return x - problem.jacobian(x).solve(problem.residual(x), active, rtol=rtol)
 
 
 def backtrack(
-    problem: Problem, x: Array, move: Callable[[float], Array], size: Callable[[Array], np.ndarray],
-    bar: np.ndarray, active: np.ndarray, tries: int, slope: float = 1e-4,
-) -> tuple[Array, np.ndarray]:  # fmt: skip
+    problem: Problem,
+    x: Vectors,
+    move: Callable[[float], Vectors],
+    size: Callable[[Vectors], Numbers],
+    bar: Numbers,
+    active: Mask,
+    tries: int,
+    slope: float = _ARMIJO,
+) -> tuple[Vectors, Mask]:
     """For each active member the first of ``move(1)``, ``move(1/2)``, … whose `size` is under `bar`, or else x.
 
     Also returns the members that found none.
     """
-    backend, length = problem.backend, 1.0
+    backend = problem.backend
+    length = 1.0
     for _ in range(tries):
         trial = where(backend, active, move(length), x)
         accepted = active & (size(trial) <= bar * (1 - slope * length))
-        waiting = active & ~accepted
-        if not waiting.any():
-            return trial, waiting
-        x, active, length = where(backend, accepted, trial, x), waiting, length / 2
+        active = active & ~accepted
+        if not active.any():
+            return trial, active
+        x = where(backend, accepted, trial, x)
+        length /= 2
     return x, active
+
+
+def _between(x: Vectors, target: Vectors, length: float) -> Vectors:
+    return target if length == 1 else x + length * (target - x)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,21 +69,24 @@ class Newton(Method):
 
     def route(self, problem: Problem) -> Iterator[Stage]:
         yield Stage(self)
-        if isinstance(problem, Gave) and problem.is_tall:
+        if isinstance(problem, Gave) and problem.is_tall and problem.traits.has_rmatvec:
             yield Stage(GaussNewton())
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        recent = collections.deque([np.full(run.active.size, np.finfo(float).max)] * 3, maxlen=_WINDOW)
-        stuck, sizes = np.zeros(run.active.size, bool), [problem.norm(problem.residual(x))]
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        no_limit = np.full(run.active.size, np.finfo(float).max)
+        recent = collections.deque([no_limit] * _FREE_STEPS, maxlen=_WINDOW)
+        latest = problem.norm(problem.residual(x))
 
-        def size(trial: Array) -> np.ndarray:
-            sizes[0] = problem.norm(problem.residual(trial))
-            return sizes[0]
+        def residual_norm(trial: Vectors) -> Numbers:
+            nonlocal latest  # the last trial is the next x, so its norm need not be read again
+            latest = problem.norm(problem.residual(trial))
+            return latest
 
+        stuck = np.zeros(run.active.size, bool)
         while (active := run.active & ~stuck).any():
-            recent.append(sizes[0])
-            d = problem.jacobian(x).solve(problem.residual(x), active, rtol=_INEXACT)
-            x, failed = backtrack(problem, x, lambda t: x - t * d, size, np.maximum.reduce(recent), active, 12)  # noqa: B023
+            recent.append(latest)
+            move = functools.partial(_between, x, newton_point(problem, x, active))
+            x, failed = backtrack(problem, x, move, residual_norm, np.maximum.reduce(recent), active, _HALVINGS)
             stuck |= failed
             yield Step(x)
 
@@ -74,22 +99,37 @@ class GaussNewton(Method):
     limit = 100
     patience = 100
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Gave)
-        backend, xp = problem.backend, problem.backend.xp
         stuck = np.zeros(run.active.size, bool)
         while (active := run.active & ~stuck & ~problem.is_least_squares(x)).any():
-            r, (up, down) = problem.residual(x), problem.slopes_at(x)
-            leaving = backend.cast((up < 0) & (up <= down)) - backend.cast((down < 0) & (down < up))
-            signs = xp.where(x == 0, leaving, xp.sign(x))
-            J = problem.jacobian(signs)
-            J.p = xp.abs(signs)
-            d = J.solve(r, active, rtol=_INEXACT)
-
-            def move(t: float, x: Array = x, d: Array = d, signs: Array = signs) -> Array:
-                return xp.where((x - t * d) * signs > 0, x - t * d, 0.0)
-
-            bar = problem.norm(r) * (1 - 4 * backend.eps)
-            x, failed = backtrack(problem, x, move, lambda y: problem.norm(problem.residual(y)), bar, active, 40, 0)
+            x, failed = _descend(problem, x, active)
             stuck |= failed
             yield Step(x)
+
+
+def _descend(problem: Gave, x: Vectors, active: Mask) -> tuple[Vectors, Mask]:
+    backend = problem.backend
+    xp = backend.xp
+    r = problem.residual(x)
+    signs = _orthant_of_descent(problem, x)
+    J = dataclasses.replace(problem.jacobian(signs), p=abs(signs))  # entries that stay at zero have no column
+    d = J.solve(r, active, rtol=_INEXACT)
+
+    def move(length: float) -> Vectors:
+        moved = x - length * d
+        return xp.where(moved * signs > 0, moved, 0.0)
+
+    def residual_norm(trial: Vectors) -> Numbers:
+        return problem.norm(problem.residual(trial))
+
+    bar = problem.norm(r) * (1 - 4 * backend.eps)  # any decrease will do, if it is not rounding
+    return backtrack(problem, x, move, residual_norm, bar, active, _DESCENT_HALVINGS, slope=0)
+
+
+def _orthant_of_descent(problem: Gave, x: Vectors) -> Vectors:
+    """The signs of x; at a zero, the side on which ‖r‖ falls faster, or 0 if it falls on neither."""
+    backend = problem.backend
+    up, down = problem.slopes_at(x)
+    leaving = backend.cast((up < 0) & (up <= down)) - backend.cast((down < 0) & (down < up))
+    return backend.xp.where(x == 0, leaving, backend.xp.sign(x))

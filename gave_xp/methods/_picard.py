@@ -3,15 +3,17 @@
 import dataclasses
 from collections.abc import Iterator
 
-from .._backends import Array
-from .._batch import spread
 from .._linear import pseudo_inverse
-from .._operators import Dense, Diagonal
+from .._operators import with_columns_mapped
 from .._problems import Problem
+from .._types import Vectors
 from ._base import Method, Run, Step
+from ._splitting import Splitting, correction
 
-_INNER_GAIN = 1e-4  # float32 can give about this much before a true residual is needed
-_MOST_INNER = 30
+_INEXACT = 1e-3  # for a Krylov solve: Picard's own contraction is seldom better
+# Forming A⁺B costs n solves and saves about ten for each right-hand side.
+_SOLVES_SAVED = 10
+_FACTORS = "float32 factors of A"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,47 +27,39 @@ class Picard(Method):
     def advice(self, problem: Problem) -> str:
         return f"Picard iteration needs a solution to exist, and A to dominate B. {super().advice(problem)}"
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        solve = pseudo_inverse(problem.A, rtol=1e-3)
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        solve = problem.system.kept("factors of A", lambda: pseudo_inverse(problem.A, rtol=_INEXACT))
         while True:
             x = x - solve(problem.residual(x))
             yield Step(x)
 
 
 @dataclasses.dataclass(frozen=True)
-class SinglePicard(Picard):
-    """The same on a float32 factorisation. Residuals keep the working precision, and so does the answer.
+class RefinedPicard(Picard):
+    """The same for an equation, on a float32 factorisation. With many right-hand sides a step is one matrix product."""
 
-    Between true residuals it iterates on the correction d ← A⁺(B(|x + d| − |x|) − r) in float32. With many
-    right-hand sides A⁺B is formed, so that such a step is one matrix product.
-    """
+    @staticmethod
+    def has_factors(problem: Problem) -> bool:
+        """Whether an earlier solve has left them."""
+        return problem.system.has_kept(_FACTORS)
 
-    def iterate(self, problem: Problem, x: Array, run: Run) -> Iterator[Step]:
-        backend, single, n = problem.backend, problem.backend.with_bits(32), problem.shape[1]
-        solve = pseudo_inverse(problem.A.entrywise(single.cast, single), careful=False)
-        B = problem.B.entrywise(single.cast, single)
-        formed = isinstance(B, Dense | Diagonal) and 10 * problem.batch[1] > n and B.groups == problem.A.groups
-        coupling = Dense(single, solve(B.dense().mT).mT).matvec if formed else lambda y: solve(B.matvec(y))
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        splitting = _in_float32(problem)
         while True:
             r = problem.residual(x)
-            scale = spread(backend, problem.norm(r) + backend.tiny, r)
-            base, change = single.cast(x / scale), -solve(single.cast(r / scale))
-            first, d, steps, last = single.read(single.norm(change)), change, 1, None
-            # The errors still to be removed, relative to this round's first step.
-            wanted = (0.3 * problem.tolerance * problem.b_norm / problem.norm(r)).clip(_INNER_GAIN)
-            before = single.full(d.shape, 0)
-            while steps < min(_MOST_INNER, run.left):
-                after = _growth(single.xp, base, d)
-                change, before = coupling(after - before), after
-                d, steps, size = d + change, steps + 1, single.read(single.norm(change)) / first
-                if not ((size > wanted) & (size < (2 if last is None else last)))[run.active].any():
-                    break
-                last = size
-            x = x + scale * backend.cast(d)
+            gain = problem.tolerance * problem.b_norm / problem.norm(r)
+            d, steps = correction(splitting, problem.backend, r, -x, None, gain, run)
+            x = x + d
             yield Step(x, steps, effort=steps)
 
 
-def _growth(xp: Array, base: Array, d: Array) -> Array:
-    """|base + d| − |base|, without the cancellation that would lose a small d."""
-    sign = xp.copysign(xp.ones_like(base), base)
-    return xp.maximum(sign * d, -sign * (2 * base + d))
+def _in_float32(problem: Problem) -> Splitting:
+    system = problem.system
+    single = problem.backend.with_bits(32)
+    solve = system.kept(_FACTORS, lambda: pseudo_inverse(problem.A.entrywise(single.cast, single), careful=False))
+    B = system.kept("float32 B", lambda: problem.B.entrywise(single.cast, single))
+    is_worth_forming = _SOLVES_SAVED * problem.members_per_matrix > problem.shape[1] and B.groups == problem.A.groups
+    if not is_worth_forming:
+        return Splitting(single, solve, lambda y: solve(B.matvec(y)), steps_per_read=1)
+    coupling = system.kept("float32 A⁺B", lambda: with_columns_mapped(B, solve))
+    return Splitting(single, solve, coupling.matvec, steps_per_read=2)

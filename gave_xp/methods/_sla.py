@@ -31,6 +31,10 @@ class SLA(Method):
     limit = 50
     on_host = True
 
+    @property
+    def needs_entries(self) -> bool:
+        return True
+
     def __post_init__(self) -> None:
         check_number("epsilon", self.epsilon, "a positive number", lambda epsilon: 0 < epsilon < np.inf)
 

@@ -10,9 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..._operators import Operator
 from ..._types import HostArray, Indices
 from ..reference.step import Partition
 from . import threads
+from .steppers import residual, stored
 from .threads import frozen
 
 # Matrices in another memory order are copied into rows a panel at a time.
@@ -144,3 +146,23 @@ def _panel(M: HostArray, rows: Indices) -> HostArray:
     if last - first + 1 == rows.size:
         return M[first : last + 1]
     return M[rows]
+
+
+class CompressedRows:
+    """One dense float64 problem on the host, as arrays: copies of its rows, and their true residuals."""
+
+    def __init__(self, A: Operator, B: Operator, is_row_major: bool) -> None:
+        self._operators = A, B
+        self._A = stored(A)[0]
+        self._B = stored(B)[0]
+        self._is_row_major = is_row_major
+
+    def copy(self, rows: Indices, partition: Partition) -> Compressed:
+        return Compressed(self._A, self._B, rows, partition)
+
+    def residual(self, b: HostArray, rows: Indices, x: HostArray) -> HostArray:
+        if self._is_row_major:
+            return residual(self._A, self._B, b, rows, x)
+        A, B = self._operators
+        point = A.backend.put(x[None, None])
+        return (A.backend.get(A.matvec(point) - B.matvec(abs(point)))[0, 0] - b)[rows]

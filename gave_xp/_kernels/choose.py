@@ -1,0 +1,176 @@
+"""The one table of kernels: for each operation, the compiled twin that suits the data, or else the array-API code."""
+
+import functools
+import importlib
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._operators import Operator, Storage
+from .._types import Indices, Vectors
+from . import fallback
+from .answer import Answer
+from .cpu import twins
+from .cpu.compressed_copy import CompressedRows
+from .cpu.steppers import DenseStepper, LocalEquation, SparseStepper
+from .reference import survey as reference_survey
+from .reference.relaxation import ColouredSweeps
+from .reference.step import Rule, Stepper
+
+
+def _compiles(M: Operator) -> bool:
+    return M.backend.on_host and not fallback.is_switched_off
+
+
+@functools.cache
+def _compiled(module: str, name: str) -> Any:
+    """Importing Numba is slow, so it waits for the first use."""
+    return getattr(importlib.import_module(f".cpu.{module}", __package__), name)
+
+
+# Whole solves. They take matrices on the host, (m, n) for one problem and (g, m, n) for a batch, or SciPy's CSR.
+
+
+class WholeSolver(Protocol):
+    """Solves and verifies in one compiled call. What it leaves unsolved goes on to the driver."""
+
+    def solve(self, *vectors_and_options: Any) -> Answer: ...
+    def solve_many(self, *vectors_and_options: Any) -> Answer: ...
+
+
+def _dense(M: Any) -> Any:
+    """In float64, and dense; None for a sparse matrix that is too large for that."""
+    if type(M) is np.ndarray:
+        return M.astype(np.float64, copy=False)
+    if M.shape[0] * M.shape[1] > tuning.DENSIFIED_SPARSE_ENTRIES:
+        return None
+    return M.toarray().astype(np.float64, copy=False)
+
+
+def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
+    m, n = A.shape[-2:]
+    # A matrix that has come back is likely to come again, and then repays a factorisation that one solve would not.
+    most_work = tuning.KEPT_NEWTON_WORK if earlier_solves else tuning.NEWTON_WORK
+    if fallback.is_switched_off or not 0 < n <= m or m * n * n > most_work or m * n > tuning.NEWTON_ENTRIES:
+        return None
+    if members_per_matrix >= tuning.MANY_RIGHT_HAND_SIDES and n > tuning.SHARED_FACTORS_ORDER:
+        return None
+    A = _dense(A)
+    B = B if type(B) is float else _dense(B)
+    if A is None or B is None:
+        return None
+    return _compiled("dense_equation", "DenseEquation")(A, B, True)
+
+
+def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
+    n = M.shape[-1]
+    if fallback.is_switched_off or n == 0:
+        return None
+    if type(M) is not np.ndarray:
+        M = M.astype(np.float64, copy=False)
+        below, above = _compiled("banded_lcp", "bandwidths")(M, tuning.MOST_PIVOTED_DIAGONALS)
+        if below + above < tuning.MOST_PIVOTED_DIAGONALS:
+            return _compiled("banded_lcp", "BandedLCP")(M, below, above)
+    if members_per_matrix >= tuning.MANY_RIGHT_HAND_SIDES and n > tuning.SHARED_FACTORS_ORDER:
+        return None
+    M = _dense(M) if n <= tuning.PIVOTING_ORDER else None
+    return None if M is None else _compiled("dense_lcp", "DenseLCP")(M)
+
+
+def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
+    m, n = L.shape[-2:]
+    if fallback.is_switched_off or not m * n or min(m, n) > tuning.PIVOTING_ORDER:
+        return None
+    L = _dense(L)
+    return None if L is None else _compiled("dense_nnls", "DenseNNLS")(L)
+
+
+# Block steps
+
+
+def _is_large_dense(problem: LocalEquation) -> bool:
+    """Whether the dense compiled loops apply, memory order aside."""
+    A = problem.A
+    is_stored = _compiles(A) and A.host_array() is not None and problem.B.host_array() is not None
+    is_large = A.entries >= tuning.COMPILED_DENSE_ENTRIES
+    return is_stored and is_large and problem.is_plain and problem.batch[1] <= tuning.MOST_SWEPT_TOGETHER
+
+
+def _is_large_sparse(M: Operator) -> bool:
+    return _compiles(M) and M.storage is Storage.SPARSE and M.entries >= tuning.COMPILED_SPARSE_ENTRIES
+
+
+def _is_row_major(problem: LocalEquation) -> bool:
+    arrays = (problem.A.host_array(), problem.B.host_array())
+    return all(array is None or array.flags.c_contiguous for array in arrays)
+
+
+def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
+    if not fused or rule.jacobian:
+        return Stepper(problem, rule)
+    if _is_large_dense(problem) and (_is_row_major(problem) or problem.stored_bytes <= tuning.COPIED_BYTES):
+        return DenseStepper(problem, rule)
+    if steps_on_single_rows(problem):
+        return SparseStepper(problem, rule)
+    return Stepper(problem, rule)
+
+
+def steps_on_single_rows(problem: LocalEquation) -> bool:
+    """Whether there is a compiled step that costs no more than its rows' entries, however few they are."""
+    B = problem.B
+    is_sparse = B.storage in (Storage.SPARSE, Storage.DIAGONAL) and B.groups == 1
+    return _is_large_sparse(problem.A) and is_sparse and problem.is_plain
+
+
+def runs_per_block(problem: LocalEquation, size: int) -> int:
+    """Into how many runs of neighbouring rows a block can be scattered without slowing a step."""
+    if not (problem.A.storage is Storage.DENSE and problem.backend.on_host and _is_row_major(problem)):
+        return 1
+    # Evenly spaced rows are still a plain view.
+    return size if problem.stored_bytes <= tuning.CACHED_BYTES else tuning.MEMORY_STREAMS
+
+
+def compressed_rows(problem: LocalEquation) -> CompressedRows | None:
+    """Sweeps on a 16-bit copy, for one large dense float64 problem that is in memory."""
+    is_in_memory = problem.A.storage is Storage.DENSE and problem.B.storage is not Storage.STREAMED
+    if is_in_memory and problem.batch == (1, 1) and problem.backend.bits == 64 and _is_large_dense(problem):
+        return CompressedRows(problem.A, problem.B, _is_row_major(problem))
+    return None
+
+
+# Relaxation, small linear systems, and the study of a matrix
+
+
+def relaxation(M: Operator, diagonal: Vectors) -> ColouredSweeps | twins.CompiledSweeps:
+    if _compiles(M) and M.groups == 1:
+        return twins.CompiledSweeps(M, diagonal)
+    return ColouredSweeps(M, diagonal)
+
+
+def small_systems(P: Operator, count: int) -> twins.SmallSystems | None:
+    """For `count` Jacobians that are small enough for the first-level cache, and so many as to repay compiling."""
+    m, n = P.shape
+    is_many_small = m == n <= tuning.SMALL_SYSTEM_ORDER and count * n * n >= tuning.SMALL_SYSTEMS_ENTRIES
+    return twins.solve_small_systems if _compiles(P) and is_many_small else None
+
+
+def survey(M: Operator) -> reference_survey.Survey:
+    if _is_large_sparse(M) and M.backend.bits == 64:
+        return twins.survey(M)[0]
+    return reference_survey.survey(M)
+
+
+def line_maxima(M: Operator) -> tuple[Vectors, Vectors]:
+    if _is_large_sparse(M) and M.backend.bits == 64 and M.shape[0] == M.shape[1]:
+        return twins.survey(M)[1]
+    return M.line_maxima()
+
+
+def components(graph: Any) -> tuple[int, Indices]:
+    """The number of weakly connected components of a CSR matrix, and each node's, numbered by their first nodes."""
+    if graph.nnz >= tuning.COMPILED_SPARSE_ENTRIES and graph.dtype == np.float64 and not fallback.is_switched_off:
+        return _compiled("survey", "components")(graph)
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(graph != 0, directed=False)

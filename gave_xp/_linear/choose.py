@@ -1,0 +1,116 @@
+"""The one place that picks a linear solver."""
+
+import enum
+import functools
+import math
+
+from .. import _tuning as tuning
+from .._backends import Backend
+from .._operators import Dense, Operator, Sparse, Storage, gram
+from .._types import Shape, Vectors
+from . import banded, dense, gmres, krylov, superlu
+from .guard import Solve, guarded, through_gram
+
+# The shift, in units of ε, that makes singular normal equations regular.
+_REGULARISATION = 1e3
+
+
+class LinearSolver(enum.Enum):
+    DENSE = enum.auto()  # LU, or Cholesky of the Gram matrix
+    BANDED = enum.auto()  # LAPACK's band LU
+    SPARSE = enum.auto()  # SuperLU, if its factors are forecast to fit, and otherwise Krylov
+    KRYLOV = enum.auto()
+
+
+def linear_solver(*terms: Operator) -> LinearSolver:
+    """For a matrix that is a sum of the `terms` with scaled columns. The first term is not a diagonal."""
+    first = terms[0]
+    storages = {term.storage for term in terms} - {Storage.DIAGONAL}
+    is_dense = all(term.has_entries for term in terms) and Storage.DENSE in storages
+    if (is_dense or _is_small(terms)) and dense_fits(first.backend, first.shape):
+        return LinearSolver.DENSE
+    if storages != {Storage.SPARSE}:
+        return LinearSolver.KRYLOV
+    if first.shape[0] == first.shape[1] and all(map(_is_narrow, terms)):
+        return LinearSolver.BANDED
+    return LinearSolver.SPARSE
+
+
+def _is_small(terms: tuple[Operator, ...]) -> bool:
+    entries = math.prod(terms[0].shape)
+    if not all(term.has_entries for term in terms):
+        return entries <= tuning.DENSIFIED_OPERATOR_ENTRIES
+    if terms[0].storage is Storage.SPARSE:
+        return entries <= tuning.DENSIFIED_SPARSE_ENTRIES
+    return entries <= tuning.DENSIFIED_ENTRIES
+
+
+def _is_narrow(M: Operator) -> bool:
+    return not isinstance(M, Sparse) or sum(M.bandwidths) < tuning.MOST_DIAGONALS
+
+
+def dense_fits(backend: Backend, shape: Shape, count: int = 1) -> bool:
+    """Whether `count` dense factorisations have room: the matrix, a temporary, and a Gram matrix with its factors."""
+    size = count * backend.bits / 8 * (2 * math.prod(shape) + 2 * min(shape) ** 2)
+    return size <= tuning.SURELY_FREE_BYTES or size <= tuning.MEMORY_SHARE * backend.free_memory()
+
+
+def can_factor(*terms: Operator) -> bool:
+    """Whether solves with a sum of the `terms` can afford a factorisation."""
+    solver = linear_solver(*terms)
+    if solver is not LinearSolver.SPARSE:
+        return solver is not LinearSolver.KRYLOV
+    pattern = Sparse(terms[0].backend, sum(abs(term.to_scipy()) for term in terms))
+    square = pattern if pattern.shape[0] == pattern.shape[1] else _small_gram(pattern)
+    return isinstance(square, Sparse) and superlu.is_affordable(square)
+
+
+def pseudo_inverse(M: Operator, *, rtol: float | None = None, once: bool = False, careful: bool = True) -> Solve:
+    """r ↦ M⁺r. A Krylov method, if it comes to one, stops at `rtol`; `once` says that the function is called once.
+
+    Without `careful`, a singular matrix gives garbage, where it would otherwise cost an SVD or a second factorisation.
+    """
+    solver = linear_solver(M)
+    if solver is LinearSolver.DENSE and dense_fits(M.backend, M.shape, M.groups):
+        return dense.pseudo_inverse(Dense(M.backend, M.dense()), once, careful)
+    if not isinstance(M, Sparse):
+        return by_products(M, rtol)
+    solve = banded.factor(M) if solver is LinearSolver.BANDED else _by_superlu(M, shift=0)
+    if solve is None:
+        return by_products(M, rtol)
+    if not careful:
+        return solve
+    return guarded(M, solve, lambda: _by_superlu(M, _REGULARISATION * M.backend.eps) or by_products(M, rtol))
+
+
+def by_products(M: Operator, rtol: float | None) -> Solve:
+    """r ↦ M⁺r, by a Krylov method."""
+    m, n = M.shape
+    if M.has_entries or m != n:
+        return functools.partial(krylov.least_squares, M, rtol=rtol)
+
+    # GMRES needs no transpose, and does not square the condition number.
+    def solve(r: Vectors) -> Vectors:
+        d, converged = gmres.solve(M, r, rtol)
+        if converged or not M.has_rmatvec:
+            return d
+        return d + krylov.least_squares(M, r - M.matvec(d), rtol)
+
+    return solve
+
+
+def _small_gram(M: Operator) -> Operator:
+    """The smaller of MᵀM and MMᵀ."""
+    return gram(M if M.shape[0] >= M.shape[1] else M.transposed())
+
+
+def _by_superlu(M: Sparse, shift: float) -> Solve | None:
+    """None if the factors would not fit. With a `shift`, the normal equations are regularised."""
+    m, n = M.shape
+    if m == n and not shift:
+        return superlu.factor(M)
+    square = _small_gram(M)
+    if not isinstance(square, Sparse):
+        return None
+    solve = superlu.factor(square, shift=shift)
+    return solve and through_gram(M, solve)

@@ -1,0 +1,60 @@
+"""Dense solves on any backend: LU, Cholesky of the Gram matrix, and the SVD where those fail."""
+
+import functools
+
+import numpy as np
+
+from .._operators import Dense
+from .._types import Vectors
+from .guard import BLOW_UP, Solve, guarded, through_gram
+
+# The share of a probe that a solve through the Gram matrix may get wrong. Refinement repairs that much.
+_LOST_SHARE = 0.01
+
+
+def pseudo_inverse(M: Dense, once: bool, careful: bool) -> Solve:
+    quick = _by_factors(M, once)
+    if not careful:
+        return quick
+    trusted = None if M.shape[0] == M.shape[1] else _is_accurate(M, quick)
+    return guarded(M, quick, functools.partial(_by_svd, M), trusted)
+
+
+def _by_factors(M: Dense, once: bool) -> Solve:
+    backend = M.backend
+    m, n = M.shape
+    if m != n:
+        factored = backend.factor_gram(M.data if m > n else M.transpose)
+    elif once:
+        factored = functools.partial(backend.solve, M.data)
+    else:
+        factored = backend.factor(M.data)
+
+    def solve(r: Vectors) -> Vectors:
+        if r.shape[0] == M.groups:
+            return factored(r)
+        # All groups share this matrix, though not the problem's other one.
+        together = backend.xp.reshape(r, (1, -1, min(m, n)))
+        return backend.xp.reshape(factored(together), r.shape)
+
+    return solve if m == n else through_gram(M, solve)
+
+
+def _is_accurate(M: Dense, solve: Solve) -> Vectors:
+    """For each group, whether a probe survives the way there and back. A Gram matrix loses it without blowing up."""
+    backend = M.backend
+    is_tall = M.shape[0] > M.shape[1]
+    is_used = M.lengths(0 if is_tall else 1) > 0  # nothing survives a zero line, and that is harmless
+    probe = backend.put(np.sin(np.arange(1.0, min(M.shape) + 1) ** 2)) * backend.cast(is_used)
+    back = solve(M.matvec(probe)) if is_tall else M.matvec(solve(probe))
+    return backend.norm(back - probe) <= _LOST_SHARE * backend.norm(probe)
+
+
+def _by_svd(M: Dense) -> Solve:
+    backend = M.backend
+    xp = backend.xp
+    finite = xp.where(xp.isfinite(M.data), M.data, 0.0)  # LAPACK would raise for the whole batch
+    U, values, Vt = xp.linalg.svd(finite, full_matrices=False)
+    is_kept = values > values[:, :1] * (BLOW_UP * backend.eps)
+    inverse = xp.where(is_kept, 1 / xp.where(is_kept, values, 1.0), 0.0)[:, None, :]
+    return lambda r: (r @ U * inverse) @ Vt

@@ -1,0 +1,39 @@
+"""The matrix of an LCP, equilibrated."""
+
+import dataclasses
+import functools
+
+from .._operators import Operator
+from .._types import Vectors
+from .blocks import Blocks
+from .scaling import ruiz
+from .system import SquareSystem
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class LCPSystem(SquareSystem):
+    """M is the caller's with x in units of `x_unit` and w in units of `w_unit`."""
+
+    x_unit: Vectors
+    w_unit: Vectors
+    blocks: Blocks
+
+    @classmethod
+    def of(cls, M: Operator, divisors: Vectors) -> "LCPSystem":
+        """From the caller's matrix over each group's divisor."""
+        rows, columns = ruiz(M)
+        is_uniform = rows.shape[-1] == 1
+        balanced = M.divided(1 / rows) if is_uniform else M.scaled(rows, columns)
+        return cls(M=balanced, x_unit=columns, w_unit=divisors / rows, blocks=Blocks.of_square(M))
+
+    @property
+    def natural_units(self) -> tuple[Vectors, Vectors]:
+        return self.x_unit, self.w_unit
+
+    @functools.cached_property
+    def magnitudes(self) -> Operator:
+        return self.M.magnitudes()
+
+    @functools.cached_property
+    def row_sums(self) -> Vectors:
+        return self.magnitudes.matvec(self.backend.full((self.M.groups, 1, self.M.shape[0]), 1))

@@ -1,0 +1,99 @@
+"""What the matrices show of their structure. Traits choose a route: they affect speed, and never the verdict."""
+
+import functools
+import math
+
+from .. import _tuning as tuning
+from .._kernels import choose as kernels
+from .._kernels.reference.survey import Survey
+from .._linear import LinearSolver, can_factor, dense_fits, linear_solver
+from .._operators import Operator, Storage
+
+# Rounding lets the two products of the symmetry probe differ by about this many ε of their terms.
+_ASYMMETRY = 100
+
+
+class Traits:
+    """Of the two matrices that a Jacobian is made of: A and B, or M and the identity."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        self._first = first
+        self._second = second
+        self.backend = first.backend
+        self.storage = first.storage
+        self.has_entries = first.has_entries and second.has_entries
+        self.has_rmatvec = first.has_rmatvec and second.has_rmatvec
+
+        m, n = first.shape
+        self.is_tall = m > n
+        self.is_twice_as_tall = m >= 2 * n
+        self.is_tiny = m * n <= tuning.TINY_ENTRIES
+        self.is_small = m * n <= tuning.SMALL_ENTRIES and self.has_entries
+        self.is_sparse = self.storage in (Storage.SPARSE, Storage.DEVICE_SPARSE)
+
+    @functools.cached_property
+    def linear_solver(self) -> LinearSolver:
+        return linear_solver(self._first, self._second)
+
+    @property
+    def is_banded(self) -> bool:
+        return self.linear_solver is LinearSolver.BANDED
+
+    @functools.cached_property
+    def can_factor(self) -> bool:
+        """Whether the factors of a Jacobian are forecast to fit in memory and in time."""
+        return can_factor(self._first, self._second)
+
+    @property
+    def can_factor_each_group(self) -> bool:
+        """Whether the first matrix is dense, and there is room to keep the factors of every group's."""
+        return self.storage is Storage.DENSE and dense_fits(self.backend, self._first.shape, self._first.groups)
+
+    @property
+    def factors_cheaply(self) -> bool:
+        """Whether a factorisation is the natural way to solve, rather than a costly way out."""
+        if self.linear_solver is LinearSolver.SPARSE:
+            return self._first.shape[1] <= tuning.LARGE_SPARSE_ORDER
+        return self.linear_solver is not LinearSolver.KRYLOV
+
+    @functools.cached_property
+    def is_convex(self) -> bool:
+        """Whether the first matrix looks symmetric and positive semidefinite to random probes."""
+        backend = self.backend
+        xp = backend.xp
+        M = self._first
+        u = backend.probe((M.groups, 1, M.shape[0]))
+        v = xp.flip(u, axis=-1)
+        Mu = M.matvec(u)
+        asymmetry = backend.read(xp.sum(v * Mu - u * M.matvec(v), axis=-1))
+        rounding = _ASYMMETRY * backend.eps * math.sqrt(M.shape[0]) * backend.read(backend.norm(Mu))
+        curvature = backend.read(xp.sum(u * Mu, axis=-1))
+        return bool((abs(asymmetry) <= rounding).all() and (curvature > 0).all())
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        """Of the first matrix, which must be square and have entries."""
+        return kernels.survey(self._first)
+
+    @functools.cached_property
+    def can_relax(self) -> bool:
+        """Whether each row can be solved for its own unknown: the second matrix is diagonal, and the first stored."""
+        is_stored = self.is_sparse or self.storage is Storage.DENSE
+        return is_stored and self._second.storage is Storage.DIAGONAL
+
+    @functools.cached_property
+    def is_dominant(self) -> bool:
+        """Whether the diagonal outweighs the rest of each row, or nearly so, as on meshes and Markov chains."""
+        if not self.can_relax:
+            return False
+        bound = (1 + tuning.DOMINANCE) * abs(self.survey.diagonal)
+        return bool(self.backend.xp.all(self.survey.row_sums < bound))
+
+    @functools.cached_property
+    def has_positive_diagonal(self) -> bool:
+        return self.can_relax and bool(self.backend.xp.all(self.survey.diagonal > 0))
+
+    @functools.cached_property
+    def outweighs_second(self) -> bool:
+        """Whether the first matrix's diagonal is larger than the diagonal second matrix, entry by entry."""
+        return self.can_relax and bool(self.backend.xp.all(abs(self.survey.diagonal) > abs(self._second.diagonal())))

@@ -1,0 +1,164 @@
+"""The numbers that choose a route: crossovers, budgets and the model of time. None of them can change a verdict.
+
+Crossovers were set on two cores, by the benchmark that is named beside them: see `python -m benchmarks --help`.
+"""
+
+from typing import NamedTuple
+
+# Which method (methods/_auto.py). Sizes are entries of one matrix.
+
+# Up to here Newton's few steps cost less than any other method's set-up (speed).
+TINY_ENTRIES = 128**2
+# Up to here a matrix may go to the host, and restarts take a fraction of a second (robustness).
+SMALL_ENTRIES = 320**2
+# Lemke's method keeps a dense table, and one path takes about a second at this size (robustness).
+LEMKE_ENTRIES = 4 * SMALL_ENTRIES
+# Lawson–Hanson makes L dense on the host: 256 MB.
+LAWSON_HANSON_ENTRIES = 2**25
+# From so many right-hand sides on, one shared factorisation beats one for each (specialists, relu-layer).
+MANY_RIGHT_HAND_SIDES = 8
+# Sweeps seldom finish in fewer, so they are not begun if a factorisation costs less (speed).
+LEAST_SWEEPS = 15
+# Under this order a sparse factorisation takes a few milliseconds, and nothing is worth trying before it.
+LARGE_SPARSE_ORDER = 1000
+# Up to this order a sparse matrix is pivoted on as if it were dense, which beats any sweeps.
+RELAXED_ORDER = 150
+# Beyond this condition number of LᵀL, a small gradient says too little about the residual of a regression.
+ILL_CONDITIONED_GRAM = 1e9
+# Rows whose other entries add up to at most this many diagonals count as dominant. It is over 1 so that rounding and
+# mild convection do not hide a mesh; sweeps that diverge are left at once.
+DOMINANCE = 1.5
+
+
+class Budget(NamedTuple):
+    """When a stage is given up, in its method's unit of effort. None stands for the method's own figure."""
+
+    limit: float | None = None
+    patience: float | None = None  # effort without progress
+    forecast: bool = False  # leave as soon as the rate shows that `limit` will not be enough
+
+
+# Newton's method finds the signs in a handful of steps or wanders. The rest was set by the benchmark robustness.
+FIRST_NEWTON = Budget(limit=20, patience=4)
+LONG_NEWTON = Budget(limit=50, patience=8)
+TALL_NEWTON = Budget(limit=50, patience=4)  # noisy data stall it at once, and belong to the descent that follows
+RESTARTED_NEWTON = Budget(limit=25, patience=6)
+# Block pivoting needs a handful of steps on a P-matrix. One that needs more is better served by damping.
+PIVOTING = Budget(limit=15, patience=4)
+# A step is one product for all members, and so many cost as much as the factorisations of each (relu-layer).
+PEACEMAN_RACHFORD = Budget(limit=1500, patience=200, forecast=True)
+# Multigrid, set-up included, costs as much as so many sweeps (specialists, obstacle-2d and obstacle-3d).
+SWEEPS_BEFORE_MULTIGRID = Budget(limit=300, patience=300, forecast=True)
+# Where multigrid is not to be had, Newton's method on Krylov solves costs as much as so many.
+SWEEPS_BEFORE_NEWTON = Budget(limit=2000, patience=300, forecast=True)
+# Newton's method on a band costs as much as so many.
+SWEEPS_BEFORE_BAND = Budget(limit=100, patience=30, forecast=True)
+MULTIGRID = Budget(limit=60, patience=8, forecast=True)
+# From a point within tolerance, the active set is right or nearly so.
+FINISHING = Budget(limit=8, patience=3)
+# Without a factorisation to fall back on, sweeps get long budgets.
+SWEEPS_BEFORE_KRYLOV = 300
+BALANCED_SWEEPS = Budget(limit=2000, patience=30, forecast=True)
+JACOBIAN_SWEEPS = Budget(limit=100, patience=10, forecast=True)
+LONG_JACOBIAN_SWEEPS = Budget(limit=500, patience=10, forecast=True)
+SWEEP_PATIENCE = 20
+# A Picard step costs about a twenty-fifth of the Newton steps that would replace it, for each right-hand side.
+PICARD_STEPS = 25
+SMOOTHING = Budget(limit=40, patience=25)
+LONG_SMOOTHING = Budget(limit=100, patience=25)
+# With m ≥ 2n, x and |x| are determined together, so the first projections give the answer if there is one.
+ONE_PROJECTION = Budget(limit=3, patience=100)
+PROJECTIONS = Budget(limit=200, patience=100)
+LONG_PROJECTIONS = Budget(limit=1000, patience=100)
+LINEAR_PROGRAMS = Budget(limit=15)
+EQUATION_RESTARTS = 10
+# An LCP's restarts and Lemke paths: many while each takes milliseconds, and else a few.
+MANY_RESTARTS = 30
+FEW_RESTARTS = 3
+MANY_RESTARTS_ORDER = 100
+MANY_PATHS_ORDER = 250
+
+
+# Which linear solver (_linear/choose.py)
+
+# Up to these entries, a dense factorisation beats SuperLU's set-up, and conjugate gradients on a device.
+DENSIFIED_SPARSE_ENTRIES = 150**2
+DENSIFIED_ENTRIES = 2**22
+# An operator is made dense by one product for each column, which only a small one can afford.
+DENSIFIED_OPERATOR_ENTRIES = 400**2
+# LAPACK's band solver beats SuperLU by a wide margin while the band has at most so many diagonals.
+MOST_DIAGONALS = 33
+# Up to this order even a full sparse LU is affordable, so its fill is not forecast.
+ALWAYS_FACTORED_ORDER = 2000
+# About half a minute of SuperLU.
+MOST_SPARSE_FLOPS = 1e11
+# The share of the free memory that one factorisation may take.
+MEMORY_SHARE = 0.8
+# Bytes that are surely free, for which the system is not asked.
+SURELY_FREE_BYTES = 2**25
+
+
+# Which kernel (_kernels/choose.py)
+
+# Newton's method in one compiled call beats sweeps up to this m n² and these entries (speed, specialists). With its
+# factors kept from solve to solve it does so for as long as they and the matrices fit in the last-level cache.
+NEWTON_WORK = 420**3
+KEPT_NEWTON_WORK = 1100**3
+NEWTON_ENTRIES = 1100**2
+# Above this order, many right-hand sides are better served by one shared factorisation than by one each.
+SHARED_FACTORS_ORDER = 64
+# Up to this order the factors of a dense pivoting step take under a gigabyte, and Ctrl-C is seen within seconds.
+PIVOTING_ORDER = 8000
+# Pivoting on a band beats relaxation and multigrid while it has fewer diagonals than this.
+MOST_PIVOTED_DIAGONALS = 33
+# The compiled elimination works in the first-level cache, and so many entries in all repay compiling it.
+SMALL_SYSTEM_ORDER = 64
+SMALL_SYSTEMS_ENTRIES = 2**19
+# About a last-level cache. Beyond it, memory delivers its full rate only to a few long runs of reads.
+CACHED_BYTES = 2**25
+MEMORY_STREAMS = 4
+# Smaller problems are swept sooner than the compiled loops are even loaded.
+COMPILED_DENSE_ENTRIES = 2**16
+COMPILED_SPARSE_ENTRIES = 2**13
+# Matrices in another memory order are copied into rows only while they are this small.
+COPIED_BYTES = 2**25
+# More right-hand sides than this are swept quicker by matrix products.
+MOST_SWEPT_TOGETHER = 3
+
+
+# The model of time (methods/_costs.py). Only its ratios matter.
+
+
+class Machine(NamedTuple):
+    bandwidth: float  # bytes a second
+    flops: float  # a second, in a float32 factorisation
+    double: float  # the share of `flops` that float64 reaches
+    launch: float  # seconds
+    sync: float
+    all_reduce: float
+
+
+# The host's figures are a desktop core pair's. The device's are assumed, for a workstation GPU.
+HOST = Machine(bandwidth=40e9, flops=100e9, double=1 / 2, launch=1e-6, sync=0, all_reduce=1e-3)
+DEVICE = Machine(bandwidth=1e12, flops=10e12, double=1 / 16, launch=5e-6, sync=50e-6, all_reduce=50e-6)
+
+# What the array-API code launches and waits for. Tests count them.
+LAUNCHES_PER_STEP = 16
+LAUNCHES_PER_SWEEP = 30  # Anderson's update
+SYNCS_PER_CHECK = 3
+# The most that launches may take of a step's time, and waits of a stretch's.
+LAUNCH_SHARE = 0.2
+SYNC_SHARE = 0.05
+# The driver's bookkeeping for one more stage, and for one more check.
+STAGE_SECONDS = 1.5e-3
+CHECK_SECONDS = 3e-4
+# On a CPU, a block of this size gives long streams of reads and few waits between threads.
+HOST_BLOCK_ENTRIES = 2**21
+# With fewer blocks, the sweeps needed grow faster than their cost falls.
+FEWEST_BLOCKS = 4
+# What Picard's steps cost after the factorisation: in sweeps, and in passes over the matrices.
+PICARD_SWEEPS = 10
+PICARD_READS = 15
+# A sweep on the 16-bit copy takes half such a pass. Its rate tends to fall, so a forecast is a share of the truth.
+COMPRESSED_SWEEP_READS = 0.5
+FORECAST_SHARE = 0.6

@@ -1,0 +1,51 @@
+"""Block principal pivoting."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._batch import where
+from .._problems import Problem
+from .._types import Vectors
+from ._base import Method, Run, Step
+from ._newton import newton_point
+
+# Block steps that may pass without a new least count of wrong indices. Júdice and Pires found ten best.
+_BLOCK_TRIES = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Pivoting(Method):
+    """Solve the linear system of the present active set, and exchange every index that comes out on the wrong side.
+
+    If that stops lowering their number, only the last one is exchanged (Murty's rule), which ends on any P-matrix.
+    See Júdice and Pires, *A block principal pivoting algorithm for large-scale strictly monotone linear
+    complementarity problems*.
+    """
+
+    name = "pivoting"
+    limit = 1000
+    patience = 200
+
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        backend = problem.backend
+        xp = backend.xp
+        positions = backend.put(np.arange(1.0, x.shape[-1] + 1))
+        fewest = np.full(run.active.size, np.inf)
+        tries = np.zeros(run.active.size, int)
+        while True:
+            # Only the piece that each entry of x lies on matters, so x stands for the active set.
+            solution = where(backend, run.active, newton_point(problem, x, run.active), x)
+            yield Step(solution)
+
+            is_wrong = problem.piece(solution) != problem.piece(x)
+            count = backend.read(xp.sum(backend.cast(is_wrong), axis=-1))
+            tries = np.where((count < fewest) | (count == 0), 0, tries + 1)
+            fewest = np.minimum(fewest, count)
+
+            exchanged = problem.towards(x, solution)
+            if (is_cycling := tries > _BLOCK_TRIES).any():
+                last_wrong = backend.max_abs(xp.where(is_wrong, positions, 0.0))
+                exchanged = where(backend, is_cycling, xp.where(positions == last_wrong, exchanged, x), exchanged)
+            x = exchanged

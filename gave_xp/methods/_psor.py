@@ -1,0 +1,74 @@
+"""Projected successive over-relaxation."""
+
+import dataclasses
+from collections.abc import Iterator
+
+from .._kernels import choose as kernels
+from .._kernels.reference.relaxation import Progress
+from .._problems import Complementarity, Problem
+from .._types import Vectors
+from ._base import Method, Run, Step
+
+
+@dataclasses.dataclass(frozen=True)
+class PSOR(Method):
+    """Solve each row for its own unknown in turn, go ω times as far, and keep within the bounds (Cryer).
+
+    ω is found from the observed rate. It converges if M is symmetric positive definite or diagonally dominant. On an
+    equation, which needs a square A and a diagonal B, it is the Gauss–Seidel method. An iteration is a sweep.
+    """
+
+    name = "psor"
+    limit = 100_000
+    patience = 2_000
+
+    @property
+    def needs_entries(self) -> bool:
+        return True
+
+    def advice(self, problem: Problem) -> str:
+        return f"Relaxation needs a matrix that is definite or diagonally dominant. {super().advice(problem)}"
+
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        if isinstance(problem, Complementarity):
+            return _box(problem, x, run)
+        return _equation(problem, x, run)
+
+
+def _step(problem: Problem, progress: Progress) -> Step:
+    estimate = None if progress.estimate is None else progress.estimate * problem.goal
+    return Step(progress.x, progress.sweeps, estimate, progress.sweeps, progress.remaining)
+
+
+def _box(problem: Complementarity, x: Vectors, run: Run) -> Iterator[Step]:
+    traits = problem.traits
+    if not traits.has_positive_diagonal:
+        raise ValueError("method 'psor' needs a stored matrix with a positive diagonal; use 'auto' with others")
+    relaxation = problem.system.kept("relaxation", lambda: kernels.relaxation(problem.M, traits.survey.diagonal))
+    z = problem.clip(x)
+    sweeps = relaxation.box(problem.b, problem.lower, problem.upper, z, problem.limits(z, is_near=False), run.left)
+    new_limits = None
+    has_own_limits = False
+    while True:
+        try:
+            progress = sweeps.send(new_limits)
+        except StopIteration:
+            return
+        yield _step(problem, progress)
+        # The loosest limits were met, and did not suffice. Each row's own are known now that x is near.
+        new_limits = None
+        if not has_own_limits and progress.estimate is not None and (progress.estimate <= 1).all():
+            new_limits = problem.limits(progress.x, is_near=True)
+            has_own_limits = True
+
+
+def _equation(problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+    traits = problem.system.traits_as_equation
+    if not traits.outweighs_second:
+        raise ValueError(
+            "method 'psor' needs a square A, and a number or a diagonal for B that is smaller than A's diagonal; "
+            "use 'auto' with others"
+        )
+    relaxation = problem.system.kept("relaxation", lambda: kernels.relaxation(problem.A, traits.survey.diagonal))
+    for progress in relaxation.equation(problem.B.diagonal(), problem.b, x, problem.goal * problem.b_norm, run.left):
+        yield _step(problem, progress)
