@@ -7,26 +7,23 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import applications, bandwidth, beyond_memory, machine, resources, robustness, speed
+from . import applications, bandwidth, beyond_memory, first_call, machine, resources, robustness, specialists, speed
 from .harness import OURS, Bench, Skip
 from .tables import Table
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
+        specialists.specialists,
         speed.dense,
         bandwidth.bandwidth,
         speed.batch,
         speed.right_hand_sides,
         speed.sparse,
-        speed.tiny,
-        speed.rivals,
-        applications.obstacle,
         applications.contact,
-        applications.nnls,
-        resources.large_obstacle,
         resources.scaling,
-        resources.startup,
+        resources.growth,
+        first_call.first_call,
         robustness.families,
         robustness.real,
         beyond_memory.streaming,
@@ -49,6 +46,7 @@ def parse(argv):
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder that holds contact/, lcp/ and the rest")
     parser.add_argument("--out", type=Path, metavar="DIR", help="where results.md and performance.png go")
     parser.add_argument("--seed", type=int, default=0, metavar="N")
+    parser.add_argument("--work", default="", metavar="TEXT", help="only the rows of `specialists` that name this")
     options = parser.parse_args(argv)
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"no section is called {unknown[0]!r}; choose from {', '.join(SECTIONS)}")
@@ -57,9 +55,10 @@ def parse(argv):
     if options.backend == "numpy" and options.device not in (None, "cpu"):
         parser.error(f"--device {options.device} needs --backend torch or cupy")
     try:
-        return options, Bench(options.quick, options.backend, options.device, options.data, options.seed)
+        bench = Bench(options.quick, options.backend, options.device, options.data, options.seed, options.work)
     except (ImportError, RuntimeError, ValueError) as error:
         parser.error(f"--backend {options.backend}: {error}")
+    return options, bench
 
 
 def tally(outcomes):
@@ -96,7 +95,8 @@ def main(argv=None):
         parts.append(part)
         if options.out:
             (options.out / "results.md").write_text("\n\n".join(map(str, parts)) + "\n", encoding="utf-8")
-    if options.out and (compared := [part for part in parts if isinstance(part, Table) and part.speedups]):
+    compared = [part for part in parts if isinstance(part, Table) and part.speedups]
+    if options.out and compared:
         from . import plot
 
         plot.draw(compared).savefig(options.out / "performance.png", dpi=110)

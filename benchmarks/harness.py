@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import importlib
-import math
 import multiprocessing
 import time
 import warnings
@@ -18,6 +17,9 @@ import gave_xp as gx
 
 OURS = "gave_xp"
 PAUSE = 0.2  # seconds for the previous solver's BLAS threads to stop spinning
+MOST_RUNS = 2000  # a call of a few microseconds needs many, for one of them to be undisturbed
+ENOUGH_SECONDS = 1  # of repeated runs
+LONG_RUN = 5  # seconds; noise matters little to such a run, so it is not repeated
 
 
 class Skip(Exception):
@@ -25,7 +27,10 @@ class Skip(Exception):
 
 
 class Answer(NamedTuple):
-    """What a peer returns: its point, and whether it claims to have solved the problem."""
+    """What a peer returns: its point, and whether it claims to have solved the problem.
+
+    For time steps, both are lists. A peer that claims nothing may return its point alone.
+    """
 
     x: Any
     success: Any
@@ -45,11 +50,18 @@ class Outcome(NamedTuple):
         return self.solved == self.total
 
 
+@functools.cache
 def optional(name):
+    """A module that the benchmarks can do without. It is cached, so that a timed peer can ask for it."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise Skip(f"needs `pip install {name.partition('.')[0]}`") from error
+
+
+def name_of(peer):
+    """The first line of a peer's docstring names it."""
+    return peer.__doc__.splitlines()[0].removesuffix(".")
 
 
 def in_new_process(function, *arguments):
@@ -58,9 +70,14 @@ def in_new_process(function, *arguments):
 
 
 def to_host(array):
+    """Any backend's array, or a list of them, as one NumPy array."""
+    if isinstance(array, list):
+        return np.array([to_host(item) for item in array])
     if hasattr(array, "cpu"):
         return array.cpu().numpy()
-    return array.get() if hasattr(array, "get") else np.asarray(array)
+    if hasattr(array, "get"):
+        return array.get()
+    return np.asarray(array)
 
 
 @dataclasses.dataclass
@@ -72,13 +89,15 @@ class Bench:
     device: str | None = None
     data: Path | None = None
     seed: int = 0
+    work: str = ""  # part of the names of the specialists' rows to run
     outcomes: list[Outcome] = dataclasses.field(default_factory=list)
 
     def __post_init__(self):
         self.device = self.device or ("cuda" if self.backend == "cupy" else "cpu")
         gx.solve([[1]], 0, [1], backend=self.backend, device=self.device)  # names whatever is missing
         if self.backend == "cupy":
-            self.library.cuda.Device(int(self.device.partition(":")[2] or 0)).use()
+            _, _, index = self.device.partition(":")
+            self.library.cuda.Device(int(index or 0)).use()
 
     @functools.cached_property
     def library(self):
@@ -100,7 +119,9 @@ class Bench:
         if self.backend == "numpy" or np.isscalar(array):
             return array
         if not scipy.sparse.issparse(array):
-            return self.library.asarray(array, **({"device": self.device} if self.backend == "torch" else {}))
+            if self.backend == "cupy":
+                return self.library.asarray(array)
+            return self.library.asarray(array, device=self.device)
         array = scipy.sparse.csr_matrix(array)
         if self.backend == "cupy":
             return importlib.import_module("cupyx.scipy.sparse").csr_matrix(array)
@@ -130,21 +151,29 @@ class Bench:
         """Warm up, then repeat for a second, at least twice unless a run is long, and return the fastest run."""
         self.pause()
         self.once(call)
-        fastest, spent = (math.inf, None), 0.0
-        for count in range(1, self.size(500, 1) + 1):
-            run = self.once(call)
-            fastest, spent = min(fastest, run, key=lambda pair: pair[0]), spent + run[0]
-            if spent > (5 if count == 1 else 1):
+        fastest = self.once(call)
+        spent = fastest[0]
+        if self.quick or spent > LONG_RUN:
+            return fastest
+        for _ in range(MOST_RUNS - 1):
+            seconds, answer = self.once(call)
+            if seconds < fastest[0]:
+                fastest = seconds, answer
+            spent += seconds
+            if spent > ENOUGH_SECONDS:
                 break
         return fastest
 
     def judge(self, solver, seconds, answer, check):
         """Verify an answer with `check`, which maps x to one truth value for each problem, and record the outcome."""
+        if not hasattr(answer, "success"):
+            answer = Answer(answer, success=False)
         with np.errstate(all="ignore"):
             right = np.asarray(check(to_host(answer.x)))
         false_claims = to_host(answer.success) & ~right
-        self.outcomes.append(Outcome(solver, seconds, int(right.sum()), right.size, int(false_claims.sum())))
-        return self.outcomes[-1]
+        outcome = Outcome(solver, seconds, int(right.sum()), right.size, int(false_claims.sum()))
+        self.outcomes.append(outcome)
+        return outcome
 
     def call(self, function, *arrays, **options):
         """A call of the library, with the arrays already where they will be used."""
@@ -152,9 +181,10 @@ class Bench:
         return functools.partial(function, *map(self.put, arrays), rng=self.seed, **options)
 
     def ours(self, check, function, *arrays, **options):
-        return self.judge(OURS, *self.best(self.call(function, *arrays, **options)), check)
+        seconds, result = self.best(self.call(function, *arrays, **options))
+        return self.judge(OURS, seconds, result, check)
 
     def peer(self, check, function, *arrays):
-        """Time a peer on the host. The first line of its docstring names it."""
-        name = function.__doc__.splitlines()[0].removesuffix(".")
-        return self.judge(name, *self.best(lambda: function(*arrays)), check)
+        """Time a peer on the host."""
+        seconds, answer = self.best(functools.partial(function, *arrays))
+        return self.judge(name_of(function), seconds, answer, check)

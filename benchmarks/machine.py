@@ -34,11 +34,11 @@ def describe(bench):
         "Set-up",
         "Every solver works in float64 to a relative residual of 1e-8, and pays for its own set-up. The benchmark "
         "checks each answer itself. A time is the best of the runs that follow a warm-up, unless a table says "
-        "otherwise. Peers run on the CPU in the same process; gave_xp's arrays are on its device beforehand."
-        + " **This is a quick run: the sizes are cut, and the times and targets mean nothing.**"
-        * bench.quick,
+        "otherwise. Peers run on the CPU in the same process; gave_xp's arrays are on its device beforehand.",
         ("Item", "Value"),
     )
+    if bench.quick:
+        table.note += " **This is a quick run: the sizes are cut, and the times and targets mean nothing.**"
     processor = linux_field("/proc/cpuinfo", "model name") or platform.processor()
     cache = linux_field("/proc/cpuinfo", "cache size")
     table.add("Processor", f"{processor}, {threads()} threads" + (f", reported cache {cache}" if cache else ""))
@@ -57,7 +57,7 @@ def _blas():
 
 
 def _versions():
-    for name in ("numpy", "scipy", "numba", "quantecon", "piqp"):
+    for name in ("numpy", "scipy", "numba", "quantecon", "daqp"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             yield f"{name} {importlib.metadata.version(name)}"
 

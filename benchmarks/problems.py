@@ -1,7 +1,10 @@
-"""Problems that `gave_xp.gallery` does not have: very large ones, and those in the files of ``--data``."""
+"""Problems that `gave_xp.gallery` does not have: very large ones, meshes, and those in the files of ``--data``."""
+
+import functools
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 from .harness import Skip
 
@@ -15,6 +18,12 @@ def tall_gaussian(m, n, seed, out=None):
     B *= 0.15
     x = np.random.default_rng(n).standard_normal(n)  # whatever the seed, so that shards of one problem agree
     return A, B, A @ x - B @ np.abs(x)
+
+
+def laplacian(side, dimensions=2, drift=0.0):
+    """Second differences on a grid, with the stencil (−1 − drift, 2, −1 + drift) along each axis, as a CSR array."""
+    line = scipy.sparse.diags_array([-1 - drift, 2.0, -1 + drift], offsets=[-1, 0, 1], shape=(side, side))
+    return scipy.sparse.csr_array(functools.reduce(scipy.sparse.kronsum, [line] * dimensions))
 
 
 def stored(bench, folder):

@@ -7,6 +7,7 @@ import gave_xp as gx
 from . import checks, peers
 from .tables import Table, fastest
 
+# m, n, κ_A and κ_B
 DENSE_CASES = [
     (2000, 1000, 2, 1),
     (2000, 1000, 10, 1),
@@ -25,7 +26,8 @@ def label(m, n, kappa_a, kappa_b):
 def race(bench, problem, *rivals):
     """Return the outcome of the default call, and that of the quickest rival."""
     check = checks.gave(*problem)
-    return bench.ours(check, gx.solve, *problem), fastest([bench.peer(check, rival, *problem) for rival in rivals])
+    ours = bench.ours(check, gx.solve, *problem)
+    return ours, fastest([bench.peer(check, rival, *problem) for rival in rivals])
 
 
 def dense(bench):
@@ -39,8 +41,9 @@ def dense(bench):
         "The peer is the quickest on each case of Picard and Newton, both on LU or Cholesky, and Newton on LSQR.",
     )
     named = Table("Dense: rabk-ps against the paper's loop", 'The same algorithm on both sides: `method="rabk-ps"`.')
-    for m, n, *kappas in DENSE_CASES:
-        case = m // bench.size(1, 25), n // bench.size(1, 25), *kappas
+    shrink = bench.size(1, 25)
+    for m, n, kappa_a, kappa_b in DENSE_CASES:
+        case = m // shrink, n // shrink, kappa_a, kappa_b
         problem = gx.gallery.paper(*case, rng=bench.seed)[:3]
         check = checks.gave(*problem)
         ours, peer = race(bench, problem, *DENSE_PEERS)
@@ -55,7 +58,8 @@ def dense(bench):
 
 def batch(bench):
     """Many small problems in one call."""
-    count, rng = bench.size(10_000, 50), np.random.default_rng(bench.seed)
+    count = bench.size(10_000, 50)
+    rng = np.random.default_rng(bench.seed)
     members = [gx.gallery.paper(32, 32, 4, 2, rng=rng)[:3] for _ in range(count)]
     problem = [np.stack(arrays) for arrays in zip(*members, strict=True)]
     table = Table("A batch", "Each member has its own A and B, from `gallery.paper` with κ_A = 4 and κ_B = 2.")
@@ -65,7 +69,9 @@ def batch(bench):
 
 def right_hand_sides(bench):
     """One A and B with many right-hand sides."""
-    (n, count), rng = bench.size((1000, 256), (60, 16)), np.random.default_rng(bench.seed)
+    n = bench.size(1000, 60)
+    count = bench.size(256, 16)
+    rng = np.random.default_rng(bench.seed)
     A, B, _, _ = gx.gallery.paper(n, n, 6, 2, rng=rng)
     x = rng.standard_normal((count, n))
     b = x @ A.T - np.abs(x) @ B.T
@@ -73,7 +79,8 @@ def right_hand_sides(bench):
         "Many right-hand sides",
         "A and B are from `gallery.paper` with κ_A = 6 and κ_B = 2. Both peers work on all the vectors at once.",
     )
-    case, (ours, peer) = f"{n}×{n}, {count} vectors", race(bench, (A, B, b), peers.block_picard)
+    case = f"{n}×{n}, {count} vectors"
+    ours, peer = race(bench, (A, B, b), peers.block_picard)
     table.compare(case, ours, peer, target=1)
     table.compare(case, ours, bench.peer(checks.gave(A, B, b), peers.premultiplied_picard, A, B, b))
     yield table
@@ -85,26 +92,4 @@ def sparse(bench):
     problem = gx.gallery.sparse(4 * n, n, rng=bench.seed)[:3]
     table = Table("Sparse", "From `gallery.sparse`: 10 normal entries a row, with B at 0.15 of A's scale.")
     table.compare(f"{4 * n:,}×{n:,}", *race(bench, problem, peers.newton_lsqr), target=6)
-    yield table
-
-
-def tiny(bench):
-    """The overhead of one call."""
-    problem = gx.gallery.paper(10, 10, rng=bench.seed)[:3]
-    table = Table("Tiny", "The peer checks neither its input nor its residual. The target is at most 8 times its time.")
-    table.compare("10×10", *race(bench, problem, peers.bare_newton), target=1 / 8)
-    yield table
-
-
-def rivals(bench):
-    """Dense problems that suit the peers: mid-sized, or ill-conditioned."""
-    mid = [(rows * n, n, 4, 2) for n in bench.size((50, 100, 200, 300), (50,)) for rows in (1, 2)]
-    n = bench.size(1000, 40)
-    table = Table(
-        "Where a peer may win",
-        "From `gallery.paper`, against the quickest of Picard, Newton and, where A is well conditioned, Newton–LSQR.",
-    )
-    for case in [*mid, (n, n, 100, 1), (n, n, 1e6, 1), (2 * n, n, 100, 1), (2 * n, n, 1e4, 1)]:
-        problem = gx.gallery.paper(*case, rng=bench.seed)[:3]
-        table.compare(label(*case), *race(bench, problem, *DENSE_PEERS[: 3 if case[2] <= 100 else 2]))
     yield table

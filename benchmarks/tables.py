@@ -17,16 +17,33 @@ class Speedup(NamedTuple):
 
 
 def duration(seconds):
-    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{float(f'{seconds * scale:.3g}'):g} {unit}"
+    """Three significant digits, in the unit that suits them."""
+    if math.isinf(seconds):
+        return "**∞**"
+    if seconds >= 1:
+        number, unit = seconds, "s"
+    elif seconds >= 1e-3:
+        number, unit = seconds * 1e3, "ms"
+    else:
+        number, unit = seconds * 1e6, "µs"
+    rounded = float(f"{number:.3g}")  # printed again, so that 999.9 does not become 1e+03
+    return f"{rounded:g} {unit}"
 
 
 def megabytes(count):
-    return f"{count / 1e6:,.{0 if count >= 1e7 else 1}f} MB"
+    if math.isnan(count):
+        return "–"
+    decimals = 0 if count >= 1e7 else 1
+    return f"{count / 1e6:,.{decimals}f} MB"
 
 
 def factor(ratio):
-    return "–" if math.isnan(ratio) else f"{ratio:.{2 if ratio < 10 else 1}f}×"
+    if math.isnan(ratio):
+        return "–"
+    if ratio < 0.1:
+        return f"{ratio:.2g}×"
+    decimals = 2 if ratio < 10 else 1
+    return f"{ratio:.{decimals}f}×"
 
 
 def goal(text, met):
@@ -65,9 +82,14 @@ class Table:
     def add_mean(self, target):
         """Add the geometric mean of the speed-ups. It meets the target only if every case has one."""
         ratios = [speedup.ratio for speedup in self.speedups if not math.isnan(speedup.ratio)]
-        mean, whole = statistics.geometric_mean(ratios or [math.nan]), len(ratios) == len(self.speedups)
-        label = "geometric mean" if whole else f"geometric mean of the {len(ratios)} that both solved"
-        self.add(f"**{label}**", "", "", "", f"**{factor(mean)}**", _against(mean if whole else math.nan, target))
+        mean = statistics.geometric_mean(ratios or [math.nan])
+        if len(ratios) == len(self.speedups):
+            label = "geometric mean"
+            verdict = _against(mean, target)
+        else:
+            label = f"geometric mean of the {len(ratios)} that both solved"
+            verdict = _against(math.nan, target)
+        self.add(f"**{label}**", "", "", "", f"**{factor(mean)}**", verdict)
         self.speedups.append(Speedup("geometric mean", "", mean, target))
 
     def __str__(self):
@@ -79,4 +101,7 @@ class Table:
 def _against(ratio, target):
     if target is None:
         return ""
-    return f"≥ {target:g}×" if math.isnan(ratio) else goal(f"≥ {target:g}×", ratio >= target)
+    text = f"≥ {target:g}×"
+    if math.isnan(ratio):
+        return text
+    return goal(text, ratio >= target)
