@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from gave_xp._kernels.cpu.equation_sweeps import EquationSweeps
 from gave_xp._kernels.cpu.relaxation import ProjectedSOR
 from gave_xp._kernels.cpu.survey import components, survey
+from gave_xp._linear.multigrid import Hierarchy
 
 
 def canonical(matrix, index_type=np.int32):
@@ -221,3 +222,84 @@ def test_equation_sweeps_are_gauss_seidel_and_reach_the_solution(A):
 
     x = next(report for report in solver.iterate(b, np.zeros(n), 1e-10) if report.estimate <= 1).x
     assert np.linalg.norm(A @ x - B * abs(x) - b) <= 2e-10
+
+
+def with_boundary_rows(k):
+    """A mesh in physical units, whose first line of nodes is held by identity rows."""
+    is_held = np.arange(k * k) < k
+    return canonical(sp.diags_array(k * k * 1.0 * ~is_held) @ mesh(k) + sp.diags_array(1.0 * is_held))
+
+
+def with_scaled_rows(M):
+    return canonical(sp.diags_array(np.random.default_rng(0).lognormal(size=M.shape[0])) @ M)
+
+
+def cycle_to_goal(M, q, lower, upper, start=None, hierarchy=None):
+    """The first iterate within the goal, and its number."""
+    hierarchy = hierarchy or Hierarchy(M)
+    assert hierarchy.is_useful
+    for count, x in enumerate(itertools.islice(hierarchy.iterate(q, lower, upper, start), 60), 1):
+        if violation(M, q, lower, upper, x).max() <= 1e-10 * abs(q).max():
+            return x, count
+    raise AssertionError("no convergence")
+
+
+@pytest.mark.parametrize("variant", ["one-sided", "two-sided", "shuffled"])
+@pytest.mark.parametrize(
+    "M",
+    [
+        mesh(60),
+        canonical(mesh(14, 3), np.int64),
+        mesh(2000, 1),
+        nine_point(60),
+        rough_medium(60),
+        mesh(60, wind=0.05),
+        mesh(60, wind=1),
+        mesh(60, wind=-20),
+        with_boundary_rows(60),
+        with_scaled_rows(mesh(60)),
+    ],
+)
+def test_multigrid_finds_the_planted_solution_in_a_few_iterations(M, variant):
+    problem = M, *planted_lcp(M, two_sided=variant == "two-sided")
+    if variant == "shuffled":
+        problem = shuffled(*problem)
+    x, count = cycle_to_goal(*problem[:4])
+    np.testing.assert_allclose(x, problem[4], atol=1e-6)
+    assert count <= 25
+
+
+@pytest.mark.parametrize("k", [30, 200])
+def test_multigrid_needs_no_more_iterations_on_a_finer_mesh(k):
+    M = mesh(k)
+    axis = np.linspace(-1, 1, k)
+    dome = 0.5 - 2 * np.add.outer(axis**2, axis**2).ravel()
+    assert cycle_to_goal(M, np.full(k * k, k**-2.0), dome, None)[1] <= 14
+
+
+def test_multigrid_lowers_the_energy_from_any_start_and_keeps_nothing_between_solves():
+    M = rough_medium(30)
+    q, lower, upper, planted = planted_lcp(M, two_sided=True)
+    start = np.random.default_rng(0).standard_normal(900)
+    for array in (q, lower, upper, start, M.data, M.indices, M.indptr):
+        array.flags.writeable = False
+    hierarchy = Hierarchy(M)
+    iterates = list(itertools.islice(hierarchy.iterate(q, lower, upper, start), 40))
+    energies = [x @ (M @ x / 2 + q) for x in iterates]
+    assert np.diff(energies).max() <= 1e-12
+    np.testing.assert_allclose(iterates[-1], planted, atol=1e-8)
+    np.testing.assert_array_equal(next(hierarchy.iterate(q, lower, upper, start)), iterates[0])
+
+
+def test_multigrid_withdraws_corrections_that_do_harm():
+    # Scaled columns defeat the interpolation, but the sweeps alone converge.
+    scales = np.random.default_rng(0).lognormal(sigma=2, size=400)
+    M = canonical(with_scaled_rows(mesh(20, wind=2)) @ sp.diags_array(scales))
+    q, lower, upper, planted = planted_lcp(M)
+    *_, x = itertools.islice(Hierarchy(M).iterate(q, lower, upper, None), 200)
+    np.testing.assert_allclose(x, planted, atol=1e-6)
+
+
+@pytest.mark.parametrize("M", [markov(3000), canonical(sp.eye_array(50)), canonical(abs(mesh(20))), mesh(1)])
+def test_a_hierarchy_says_when_it_is_useless(M):
+    assert not Hierarchy(M).is_useful

@@ -11,7 +11,7 @@ import numpy as np
 from ..._types import HostArray
 from .jit import kernel
 from .rows import CSR, Rows, row_product, rows_of, scalar_inner, signed, vector
-from .stretches import DIVERGED, Progress, Stretches, unit_for
+from .stretches import DIVERGED, HUGE, Progress, Stretches, unit_for
 
 # Sweeps that run together. Four hide the latency of a row, and share each reading of the matrix from memory.
 _DEPTH = 4
@@ -40,7 +40,7 @@ class EquationSweeps:
         b = vector(b, self._n)
         x = np.array(x, np.float64)
         lag = _upper_bandwidth(self._A) + 1
-        unit = unit_for(goal_norm)
+        unit = unit_for(max(goal_norm, b.max(initial=0), -b.min(initial=0)))
         stretches = Stretches(self._A.values.size)
         norms: list[float] = []
         first_norm = 0.0
@@ -57,7 +57,8 @@ class EquationSweeps:
                 yield Progress(x, stretches.done, math.inf, math.inf)
                 return
             # The residual that a sweep leaves is near the one that the next would meet, and mostly smaller.
-            estimate = norms[-1] * min(1.0, rate) / max(goal_norm, math.ulp(0))
+            left = norms[-1] * min(1.0, rate)
+            estimate = min(HUGE, left / max(float(goal_norm), math.ulp(0)))
             depth = _next_depth(estimate, rate)
             if stretches.is_over(estimate, rate):
                 new_goal = yield Progress(x.copy(), stretches.done, estimate, rate)

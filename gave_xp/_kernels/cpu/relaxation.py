@@ -16,7 +16,7 @@ from ..._types import HostArray
 from . import relaxation_loops as loops
 from .relaxation_factor import RelaxationFactor
 from .rows import CSR, vector
-from .stretches import DIVERGED, Progress, Stretches, unit_for
+from .stretches import DIVERGED, HUGE, Progress, Stretches, unit_for
 from .sweep_layout import Layout, lay_out
 
 Goal: TypeAlias = HostArray | float
@@ -115,7 +115,7 @@ class _Run:
             self._last_size = 0.0  # the round may have been cut short
         else:
             self._adapt(size, overlap, stretches.total)
-        return min(estimate, loops.HUGE)
+        return min(estimate, HUGE)
 
     def _measure(self) -> tuple[float, float]:
         """The movement's norm, and its inner product with the one before."""

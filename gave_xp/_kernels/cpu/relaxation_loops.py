@@ -7,8 +7,7 @@ import numpy as np
 from ..._types import HostArray, Indices
 from .jit import kernel
 from .rows import Rows, clip, row_product, scalar_inner
-
-HUGE = 1e300  # stands for the weight of a goal of 0, so that a step of 0 still meets it
+from .stretches import HUGE
 
 
 class State(NamedTuple):

@@ -8,6 +8,8 @@ from .threads import ENTRIES_PER_CALL
 
 # Steps that have grown by this factor have cost half the digits, even if the growth would pass.
 DIVERGED = 1e8
+# Stands for a division by a goal of 0. An infinite estimate would mean divergence.
+HUGE = 1e300
 
 _FIRST_STRETCH = 8  # sweeps: enough to show a rate
 _LARGEST_EXPONENT = 1000  # of a power of two whose reciprocal is a normal number too
