@@ -17,7 +17,7 @@ _FIRST_SOLVES = 12
 _FIRST_STALLS = 3
 # From the central path's guess, only nearly degenerate indices are left to move.
 _LAST_SOLVES = 30
-_LAST_STALLS = 12
+_LAST_STALLS = 14
 
 
 def bandwidths(M: Any, limit: int | None = None) -> tuple[int, int]:

@@ -19,7 +19,7 @@ _CALM_SWEEPS = 2  # what crosses a bound later than this is cheap to mend by bor
 # Bordering by k indices takes 2f²k operations, and Cholesky f³/3. The margin pays for the products that follow.
 _BORDER_SHARE = 1 / 12
 _MOST_SOLVES = 100  # solvable problems take 5 to 30
-_MOST_STALLS = 8  # Murty's rule moves one index a step, so at this size it is only worth a short trial
+_MOST_STALLS = 14  # Murty's rule moves one index a step, so at this size it is only worth a short trial
 
 
 @kernel

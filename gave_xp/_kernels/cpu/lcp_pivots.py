@@ -14,7 +14,7 @@ from .jit import inner
 from .lcp_table import DIAGONAL, LOWER, UPPER, T, W, X, into_box
 from .lcp_verdict import EPS, violation
 
-BLOCK_TRIES = 4  # block steps in a row that may fail to set a record, before Murty's rule takes over
+BLOCK_TRIES = 10  # block steps in a row that may fail to set a record, before Murty's rule takes over
 REFINEMENTS = 3  # one is nearly always enough; bad scaling takes more
 
 NOISE = 8 * EPS  # a violation under this share of t exchanges no index; the test allows over twice as much

@@ -27,9 +27,9 @@ _ORDER_PER_SWEEP = 8
 _ORDER_PER_CALM_SWEEP = 64
 
 # Steps in a row without a record. Murty's rule may need many, which only the smallest problems can afford.
-_FEWEST_STALLS = 12
-_STALL_WORK = 2**17
-_STEP_OVERHEAD = 2**9  # in the units of that, which are entries of M
+_FEWEST_STALLS = 16
+_STALL_WORK = 2**19
+_STEP_OVERHEAD = 2**11  # in the units of that, which are entries of M
 
 
 @functools.cache
