@@ -1,6 +1,6 @@
 """The box LCP with a dense M, solved and verified by block principal pivoting."""
 
-import math
+from math import isclose
 
 import numpy as np
 
@@ -11,19 +11,18 @@ from .lcp_answer import HOPELESS, METHOD, MOST_ITERATIONS, NEEDS_PIVOTS, SOLVED,
 from .lcp_table import ROWS, Bound, load
 from .threads import ENTRIES_PER_CALL, chunk_count, frozen, share, thread_limit
 
-_ASYMMETRY = 1e-10  # far above what rounding leaves in a product such as GDGᵀ, and small enough to refine away
 # Up to these orders, with about half the indices free, the in-cache factorisations are quicker than LAPACK's.
-_LARGEST_CHOLESKY = 600
-_LARGEST_LU = 300
+_LARGEST_CHOLESKY = 450
+_LARGEST_LU = 350
 _LARGEST_SHARED = 600  # in a batch they stay ahead for longer, since each thread has a member of its own
 
 
 def _looks_symmetric(M: HostArray, n: int) -> bool:
-    """A probe of two pairs. A wrong guess costs one factorisation, whose residual shows the mistake."""
+    """A probe of two pairs, up to rounding. A wrong guess costs one factorisation, whose residual shows the mistake."""
     if n < 2:
         return True
-    near = math.isclose(M.item(1), M.item(n), rel_tol=_ASYMMETRY)
-    return near and math.isclose(M.item(n - 1), M.item(-n), rel_tol=_ASYMMETRY)
+    entry = M.item
+    return isclose(entry(1), entry(n)) and isclose(entry(n - 1), entry(-n))
 
 
 def _solve_loaded(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._types import HostArray, Indices
-from .jit import inner, kernel
+from .jit import kernel
 from .lcp_table import DIAGONAL, Q, T, W, X
 
 
@@ -40,7 +40,7 @@ def unpack(data: HostArray, indices: Indices, indptr: Indices, below: int, bands
                 bands[below, i] = np.nan
 
 
-@inner
+@kernel
 def evaluate(bands: HostArray, below: int, table: HostArray) -> None:
     """Fill in w = Mx + q, t = |q| + |M||x| and the diagonal."""
     n = table.shape[1]
@@ -56,9 +56,6 @@ def evaluate(bands: HostArray, below: int, table: HostArray) -> None:
             term = bands[band, first_row + k] * table[X, first_column + k]
             table[W, first_row + k] += term
             table[T, first_row + k] += abs(term)
-
-
-_evaluate = kernel(evaluate)
 
 
 @kernel
@@ -82,12 +79,13 @@ class BandAlgebra:
         self.bands = bands
         self.below = below
         self.above = len(bands) - 1 - below
-        self.symmetric = below == self.above and np.allclose(bands[below + 1, :-1], bands[below - 1, 1:], 1e-10, 0)
+        # Only a probe: a residual shows if the outer diagonals differ.
+        self.symmetric = below == self.above and np.array_equal(bands[below + 1, :-1], bands[below - 1, 1:])
         self.factors: Any = None
         self.pivots: Any = None
 
     def evaluate(self, table: HostArray) -> None:
-        _evaluate(self.bands, self.below, table)
+        evaluate(self.bands, self.below, table)
 
     def factor(self, free: Indices, shift: HostArray | float = 0.0) -> bool:
         """`shift` is added to the submatrix's diagonal."""

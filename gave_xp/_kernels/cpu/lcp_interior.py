@@ -63,7 +63,7 @@ class _Path:
         return _TO_BOUNDARY / max(_TO_BOUNDARY, -(ds / self.s).min(), -(dz / self.z).min())
 
     def advance(self) -> tuple[float, HostArray] | None:
-        """Take a step. Returns its length and an indicator, positive where a bound looks active; None on a breakdown."""
+        """Take a step. Returns its length and an indicator that is positive for active bounds, or None on failure."""
         while not self.algebra.factor(self.movable, self._sum_by_owner(self.z / self.s)):
             if not self.algebra.drop_shortcut():
                 return None

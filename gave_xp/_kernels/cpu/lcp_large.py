@@ -10,6 +10,7 @@ from . import lcp_dense_steps
 from .jit import kernel
 from .lcp_answer import Outcome
 from .lcp_steps import Run, pivot
+from .lcp_table import DIAGONAL, Q, T, W, X
 
 _evaluate = kernel(lcp_dense_steps.evaluate)
 _guess_by_sweeps = kernel(lcp_dense_steps.guess_by_sweeps)
@@ -141,12 +142,25 @@ class _DenseAlgebra:
         return True
 
 
+def _evaluate_start(M: HostArray, table: HostArray) -> None:
+    """The usual start, zero, needs no pass over M."""
+    if table[X].any():
+        _evaluate(M, table)
+    else:
+        table[W] = table[Q]
+        table[T] = abs(table[Q])
+        table[DIAGONAL] = M.diagonal()
+
+
 def solve(
     M: HostArray, table: HostArray, symmetric: bool, rtol: float, atol: float, maxiter: int, single: bool
 ) -> Outcome:
     """Solve from the table's x."""
-    _evaluate(M, table)
+    _evaluate_start(M, table)
     run = Run(table, rtol, atol, maxiter, single)
+    if run.passed_at_start:  # no answer counts until all of M has been seen to be finite
+        _evaluate(M, table)
+        run = Run(table, rtol, atol, maxiter, single)
     ending = run.early_ending()
     if ending is None:
         x, w = np.empty((2, len(M)))

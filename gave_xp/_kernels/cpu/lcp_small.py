@@ -21,7 +21,7 @@ from .lcp_verdict import verdict
 # The rows of the array `work`: five vectors, then the factors.
 _RHS, _SCRATCH, _ROW_SCALES, _FREE, _PIVOTS, _FACTORS = range(6)
 
-# Sweeps cost n² each and a step about n³/50, so a larger problem takes more, and waits longer for them to calm.
+# A sweep costs n² and a factorisation n³, so a larger problem takes more sweeps, and waits longer for them to calm.
 _FEWEST_SWEEPS = 3
 _ORDER_PER_SWEEP = 8
 _ORDER_PER_CALM_SWEEP = 64

@@ -11,7 +11,8 @@ import numpy as np
 from ..._types import HostArray
 from .jit import inner, kernel
 
-X, W, T, Q, LOWER, UPPER, DIAGONAL = range(7)  # w = Mx + q, t = |q| + |M||x|, and the diagonal is M's
+# w = Mx + q, t = |q| + |M||x|, and the diagonal is M's. Unsigned indices are quicker to compile.
+X, W, T, Q, LOWER, UPPER, DIAGONAL = map(np.uint64, range(7))
 ROWS = 7
 
 Bound: TypeAlias = float | HostArray

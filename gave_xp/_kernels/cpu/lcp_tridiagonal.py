@@ -6,18 +6,43 @@ a boundary as far as it needs to go in that direction (Cryer, 1983). The substit
 Schwartz, 1977), and the passes alternate in direction.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..._types import HostArray
 from .jit import inner, kernel
 from .lcp_answer import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
-from .lcp_bands import evaluate
 from .lcp_pivots import MAX_GROWTH, NOISE, UNDERFLOW, tidy
 from .lcp_table import DIAGONAL, LOWER, UPPER, Q, T, W, X
 from .lcp_verdict import verdict, violation
 
 # An M-matrix takes a few passes, or about log n if the obstacle is rough. More than this suggests a cycle.
 _MOST_PASSES = 40
+
+
+@inner
+def _evaluate_row(bands: HostArray, table: HostArray, before: Any, i: Any, after: Any) -> None:
+    left = bands[0, i] * table[X, before]
+    middle = bands[1, i] * table[X, i]
+    right = bands[2, i] * table[X, after]
+    table[W, i] = left + middle + right + table[Q, i]
+    table[T, i] = abs(left) + abs(middle) + abs(right) + abs(table[Q, i])
+    table[DIAGONAL, i] = bands[1, i]
+
+
+@inner
+def _evaluate(bands: HostArray, table: HostArray) -> None:
+    """`lcp_bands.evaluate` in one pass. An end row's missing neighbour has the weight 0, so any entry serves."""
+    i: Any
+    n: Any = np.uint64(table.shape[1])
+    one = np.uint64(1)
+    if n == 0:
+        return
+    for i in range(one, n - one):
+        _evaluate_row(bands, table, i - one, i, i + one)
+    for i in (np.uint64(0), n - one):
+        _evaluate_row(bands, table, i - np.uint64(i > 0), i, i + np.uint64(i + one < n))
 
 
 @inner
@@ -47,6 +72,7 @@ def _eliminate(bands: HostArray, table: HostArray, step: int) -> bool:
             next_term = ahead[i] * table[X, np.uint64(start + (k + 1) * step)] if k + 1 < n else 0.0
             w = pivot * x + next_term - rhs
             t = abs(table[DIAGONAL, i] * x) + abs(next_term) + abs(table[Q, i]) + abs(behind[i] * (value - ratio * x))
+            # Half the noise level, so that no row which `_is_settled` objects to is passed over here.
             is_free = violation(x, w, table[LOWER, i], table[UPPER, i]) > NOISE / 2 * t + UNDERFLOW
         if is_free:
             if not pivot > 0:
@@ -84,7 +110,7 @@ def _is_settled(table: HostArray) -> bool:
 @kernel
 def solve(bands: HostArray, table: HostArray, rtol: float, atol: float, maxiter: int, single: bool) -> Outcome:
     """Solve from the table's x."""
-    evaluate(bands, 1, table)
+    _evaluate(bands, table)
     passed, start_norm, start_size = verdict(table, rtol, atol, single)
     if passed:
         return SOLVED, 0, start_norm, start_norm
@@ -99,10 +125,10 @@ def solve(bands: HostArray, table: HostArray, rtol: float, atol: float, maxiter:
         if not _eliminate(bands, table, step):
             return NEEDS_PIVOTS, nit - 1, start_norm, np.nan
         _substitute(table, step)
-        evaluate(bands, 1, table)
+        _evaluate(bands, table)
         if _is_settled(table) or nit == maxiter:
             if tidy(table, True, single):
-                evaluate(bands, 1, table)
+                _evaluate(bands, table)
             passed, norm, size = verdict(table, rtol, atol, single)
             if not size < MAX_GROWTH * start_size:
                 return HOPELESS, nit, start_norm, norm
