@@ -238,6 +238,15 @@ def test_murtys_rule_breaks_a_cycle():
         assert np.allclose(answer.x, 1 / 3)
 
 
+@pytest.mark.parametrize("n", [150, 600])
+def test_an_ill_conditioned_degenerate_problem_is_solved_or_handed_on(rng, n):
+    U = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    M = U * np.logspace(0, -8, n) @ U.T
+    kind = rng.integers(0, 3, n)
+    x = (kind == 0) * rng.random(n)
+    assert abs(solve(M, (kind == 1) * rng.random(n) - M @ x).x - x).max() < 1e-6
+
+
 def test_sweeps_spare_factorisations(rng):
     assert solve(definite(rng, 200), rng.standard_normal(200)).nit <= 2
 

@@ -9,7 +9,7 @@ from ..answer import Answer
 from . import lcp_bands, lcp_tridiagonal
 from .lcp_answer import MOST_ITERATIONS, NEEDS_PIVOTS, UNSETTLED, Outcome, answer, one_by_one
 from .lcp_interior import guess_by_central_path
-from .lcp_steps import Run, pivot
+from .lcp_steps import Run, pivot, salvage
 from .lcp_table import ROWS, Bound, W, load
 
 # Warm starts and dominant matrices settle within this many solves; beyond it, the central path is the better bet.
@@ -88,4 +88,6 @@ class BandedLCP:
                 ending = pivot(run, algebra, _FIRST_SOLVES, _FIRST_STALLS)
             if ending == UNSETTLED and guess_by_central_path(run, algebra):
                 ending = pivot(run, algebra, _LAST_SOLVES, _LAST_STALLS)
+                if ending == UNSETTLED:
+                    ending = salvage(run, algebra)
         return ending, run.nit, run.start_norm, run.residual_norm

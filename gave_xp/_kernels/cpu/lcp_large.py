@@ -8,8 +8,8 @@ from scipy.linalg import blas, lapack
 from ..._types import HostArray, Indices
 from . import lcp_dense_steps
 from .jit import kernel
-from .lcp_answer import Outcome
-from .lcp_steps import Run, pivot
+from .lcp_answer import UNSETTLED, Outcome
+from .lcp_steps import Run, pivot, salvage
 from .lcp_table import DIAGONAL, Q, T, W, X
 
 _evaluate = kernel(lcp_dense_steps.evaluate)
@@ -165,6 +165,9 @@ def solve(
     if ending is None:
         x, w = np.empty((2, len(M)))
         _guess_by_sweeps(M, table, x, w, _MOST_SWEEPS, _CALM_SWEEPS, symmetric or None)
+        algebra = _DenseAlgebra(M, symmetric)
         with np.errstate(all="ignore"):
-            ending = pivot(run, _DenseAlgebra(M, symmetric), _MOST_SOLVES, _MOST_STALLS)
+            ending = pivot(run, algebra, _MOST_SOLVES, _MOST_STALLS)
+            if ending == UNSETTLED:
+                ending = salvage(run, algebra)
     return ending, run.nit, run.start_norm, run.residual_norm

@@ -23,6 +23,8 @@ _SNAP = 4 * EPS  # an entry goes to its bound if that changes its own w by less 
 _INACCURATE = 1e-7  # refinement soon removes a backward error under this
 # Once t has grown this much, its rounding errors are a thousandth of the data: x then comes of a singular matrix.
 MAX_GROWTH = 1e-3 / EPS
+# Amplified rounding can keep degenerate indices moving. x is still handed on if its residual has fallen this far.
+NEARLY_SOLVED = 1e-8
 
 
 @inner

@@ -14,7 +14,7 @@ from . import cholesky, lu
 from .jit import claim, inner, is_last, kernel, proceed
 from .lcp_answer import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .lcp_dense_steps import evaluate, guess_by_sweeps
-from .lcp_pivots import BLOCK_TRIES, MAX_GROWTH, REFINEMENTS, exchange, survey, tidy
+from .lcp_pivots import BLOCK_TRIES, MAX_GROWTH, NEARLY_SOLVED, REFINEMENTS, exchange, survey, tidy
 from .lcp_table import Q, W, X, load
 from .lcp_verdict import verdict
 
@@ -104,7 +104,8 @@ def solve_one(
     fewest = n + 1
     stalls = 0
     first = 0
-    while stalls <= _FEWEST_STALLS + _STALL_WORK // (n * n + _STEP_OVERHEAD):
+    most_stalls = _FEWEST_STALLS + _STALL_WORK // (n * n + _STEP_OVERHEAD)
+    while True:
         order = exchange(table, first, free)
         nit += 1
         if symmetric is not None:
@@ -133,7 +134,7 @@ def solve_one(
             misplaced, last, is_inaccurate = survey(table)
             if symmetric is not None and is_inaccurate:
                 return NEEDS_PIVOTS, nit, start_norm, np.nan
-            if misplaced > 0 and nit < maxiter:
+            if misplaced > 0 and nit < maxiter and stalls < most_stalls:
                 break
             if tidy(table, refinement < REFINEMENTS, single):
                 evaluate(M, table)
@@ -142,6 +143,8 @@ def solve_one(
                 return HOPELESS, nit, start_norm, norm
             if passed:
                 return SOLVED, nit, start_norm, norm
+            if misplaced > 0 and nit < maxiter and norm > NEARLY_SOLVED * start_norm:
+                return UNSETTLED, nit, start_norm, norm
             if misplaced > 0 or refinement == REFINEMENTS:
                 return UNVERIFIED, nit, start_norm, norm
 
@@ -150,7 +153,6 @@ def solve_one(
             fewest = misplaced
             stalls = 0
         first = 0 if stalls <= BLOCK_TRIES else last
-    return UNSETTLED, nit, start_norm, np.nan
 
 
 @kernel

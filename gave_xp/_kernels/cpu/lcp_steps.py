@@ -8,7 +8,7 @@ from ..._types import HostArray, Indices
 from . import lcp_pivots, lcp_verdict
 from .jit import kernel
 from .lcp_answer import HOPELESS, SOLVED, UNSETTLED, UNVERIFIED
-from .lcp_pivots import BLOCK_TRIES, MAX_GROWTH, REFINEMENTS
+from .lcp_pivots import BLOCK_TRIES, MAX_GROWTH, NEARLY_SOLVED, REFINEMENTS
 from .lcp_table import Q, W, X
 
 verdict = kernel(lcp_verdict.verdict)
@@ -73,7 +73,7 @@ class Misplaced(NamedTuple):
 
 
 def pivot(run: Run, algebra: Algebra, most_solves: int, most_stalls: int) -> int:
-    """Pivot from the table's x and w, and return the ending. It is `UNSETTLED` if either limit is reached."""
+    """Pivot from the table's x and w, and return the ending. It is `UNSETTLED` if a limit cuts it short."""
     indices = np.empty(run.table.shape[1], np.int64)
     fewest = len(indices) + 1
     stalls = 0
@@ -89,6 +89,14 @@ def pivot(run: Run, algebra: Algebra, most_solves: int, most_stalls: int) -> int
             break
         fewest = min(fewest, outcome.number)
         first = 0 if stalls <= BLOCK_TRIES else outcome.last
+    return UNSETTLED
+
+
+def salvage(run: Run, algebra: Algebra) -> int:
+    """The ending of a run that stays unsettled: its x may be all but right."""
+    ending = run.conclude(algebra, snaps=True)
+    if ending == SOLVED or (ending == UNVERIFIED and run.residual_norm <= NEARLY_SOLVED * run.start_norm):
+        return ending
     return UNSETTLED
 
 
