@@ -1,7 +1,8 @@
 """Solve and verify a dense Ax − B|x| = b with m ≥ n, by Newton's method with kept factorisations.
 
-This file picks the route. The test of success is in `equation_check`. The routes that need SciPy are imported on
-first use, since a small problem should not wait for them.
+This file picks the route: `equation_small`, `equation_batch` for many of those, `equation_large`, or for a kept
+object `equation_inverse`. The test of success is in `equation_check`. The routes that need SciPy are imported on first
+use, since a small problem should not wait for them.
 """
 
 import math
@@ -12,18 +13,24 @@ import numpy as np
 from ..._types import HostArray
 from ..answer import Answer
 from . import equation_small, threads
+from .equation_batch import solve_batch
 
 if TYPE_CHECKING:
-    from .equation_factors import Factors
+    from .equation_factors import Equation, Factors
     from .equation_inverse import KeptInverse
 
-_SMALL_ORDER = 160  # beyond it, LAPACK in float32 repays a loop in Python
-_SMALL_GRAM = 2**20  # the same for the m n² of a tall problem
+_SMALL_ORDER = 200  # beyond it, LAPACK in float32 repays a loop in Python
+_SMALL_GRAM = 2**19  # the same for the m n² of a tall problem
 _MOST_STEPS = 2**62  # keeps any `maxiter` within a machine integer
-_SOLVES_BEFORE_INVERSE = 12  # about as many as the inverse takes to repay its cost
 _INVERSE_ORDER = 24  # under it, a new factorisation costs no more than the steps on an inverse
 _INVERSE_ENTRIES = 2**22  # the inverse and its companions take 24 bytes for each entry of A: 100 MB at most
 _INVERSE_FAILURES = 3  # in a row, after which it is dropped
+
+# The inverse is built once it would have repaid its cost, which is about 4 + n/50 solves. A small problem waits
+# longer, since it must also load SciPy and another compiled loop.
+_BASE_SOLVES = 4
+_ORDERS_PER_SOLVE = 50
+_SMALL_SOLVES = 32
 
 
 class DenseEquation:
@@ -36,6 +43,7 @@ class DenseEquation:
     # What is kept. The defaults stand here so that building an object stays cheap.
     _factors: "dict[Any, Factors] | None" = None
     _inverse: "KeptInverse | None" = None
+    _only_group: "DenseEquation | None" = None
     _solves = 0
     _failures = 0
 
@@ -44,6 +52,8 @@ class DenseEquation:
         self.B = B if isinstance(B, np.ndarray) else np.full((*A.shape[:-2], A.shape[-1]), B, np.float64)
         if keep:
             self._factors = {}
+            m, n = A.shape[-2:]
+            self._inverse_due: float = _SMALL_SOLVES if _is_small(m, n) else _BASE_SOLVES + n // _ORDERS_PER_SOLVE
 
     def solve(self, b: HostArray, x0: HostArray | None, rtol: float, atol: float, maxiter: int, single: bool) -> Answer:
         A = self.A
@@ -65,9 +75,9 @@ class DenseEquation:
             if not (A.flags.carray and B.flags.carray):
                 A = A.copy()
                 B = B.copy()
-            work = np.zeros(equation_small.work_shape(m, n))
+            work = np.zeros(equation_small.work_shape(n))
             solved, nit, start_norm, r_norm, newton = equation_small.solve_one(
-                A, B, b, x, rtol, atol, maxiter, single, work, m > n or None
+                A, B, b, x, rtol, atol, maxiter, single, work, np.empty(m), m > n or None, False
             )
             answer = Answer(x, solved, nit, start_norm, r_norm, "newton" if newton else "picard")
         else:
@@ -88,13 +98,13 @@ class DenseEquation:
             x[:] = x0
         options = rtol, atol, min(maxiter, _MOST_STEPS), single
         if _is_small(m, n) and 0 < n <= m and (m == n or self.B.ndim == 3):
-            answer = self._solve_in_threads(b, x, options)
+            answer = solve_batch(self.A, self.B, b, x, *options)
         else:
             answer = self._solve_in_turn(b, x, options)
         x[~answer.solved, :1] = math.nan
         return answer
 
-    def _equation(self) -> Any:
+    def _equation(self) -> "Equation":
         from .equation_factors import Equation
 
         return Equation(_contiguous(self.A), _contiguous(self.B))
@@ -102,7 +112,8 @@ class DenseEquation:
     def _solve_by_inverse(self, b: HostArray, x0: HostArray | None, *options: Any) -> Answer | None:
         """None if there is no inverse, or it fails. The other routes then start afresh."""
         self._solves += 1
-        if self._solves == _SOLVES_BEFORE_INVERSE:
+        if self._solves >= self._inverse_due:
+            self._inverse_due = math.inf
             self._inverse = self._invert()
         inverse = self._inverse
         if inverse is None:
@@ -131,28 +142,11 @@ class DenseEquation:
         inverse = KeptInverse(factors)
         return inverse if inverse.usable else None
 
-    def _solve_in_threads(self, b: HostArray, x: HostArray, options: tuple[Any, ...]) -> Answer:
-        members, m = b.shape
-        n = x.shape[1]
-        data = threads.frozen(self.A), threads.frozen(self.B), threads.frozen(b)
-        chunks = min(threads.chunk_count(members * m * n), max(members, 1))
-        work = threads.aligned_matrices(chunks, *equation_small.work_shape(m, n), np.float64)
-        residuals = threads.aligned_rows(chunks, m, np.float64)
-        solved, newton = np.empty((2, members), np.bool_)
-        start_norm, r_norm = np.empty((2, members))
-        nit = np.empty(members, np.int64)
-        at_once = max(chunks, threads.ENTRIES_PER_CALL // (m * n))
-        for start in range(0, members, at_once):
-            threads.share(
-                equation_small.solve_members, chunks, threads.thread_limit(), start, min(start + at_once, members),
-                *data, x, *options, work, residuals, m > n or None, solved, nit, start_norm, r_norm, newton,
-            )  # fmt: skip
-        return Answer(x, solved, nit, start_norm, r_norm, "newton" if newton.any() else "picard")
-
     def _solve_in_turn(self, b: HostArray, x: HostArray, options: tuple[Any, ...]) -> Answer:
         members = len(b)
         groups = max(len(self.A), len(self.B))
         sharing = members // groups
+        keep = self._factors is not None and groups == 1  # factors for many groups could take any amount of memory
         solved = np.empty(members, np.bool_)
         nit = np.empty(members, np.int64)
         start_norm, r_norm = np.empty((2, members))
@@ -160,7 +154,9 @@ class DenseEquation:
         for group in range(groups):
             A = self.A[group * len(self.A) // groups]
             B = self.B[group * len(self.B) // groups]
-            equation = DenseEquation(A, B, keep=sharing > 1)
+            equation = self._only_group or DenseEquation(A, B, keep=keep or sharing > 1)
+            if keep:
+                self._only_group = equation
             for k in range(group * sharing, (group + 1) * sharing):
                 answer = equation.solve(b[k], x[k], *options)
                 x[k], solved[k], nit[k], start_norm[k], r_norm[k] = answer[:5]

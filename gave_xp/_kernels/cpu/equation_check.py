@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..._types import HostArray
+from .compact import compile_compactly
 from .jit import inner, kernel
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -22,6 +23,7 @@ _LOST = 1e-8  # of ‖b‖: with larger rounding errors than this, a residual of
 @inner
 def norm(v: HostArray) -> float:
     """‖v‖₂, or an upper bound if the squares underflow."""
+    compile_compactly()
     squares = 0.0
     magnitudes = 0.0
     for i in range(len(v)):
@@ -48,6 +50,7 @@ def find_lag(
 
     The first is 0 if no row lags, and infinite if x is so large that r cannot be trusted.
     """
+    compile_compactly()
     share = math.sqrt(rtol)
     lag = 0.0
     loaded = False
@@ -57,13 +60,14 @@ def find_lag(
             continue
         terms = abs(b[i])
         row_sum = 0.0
-        largest = 0.0
         for j in range(len(x)):
             entry = abs(A[i, j])
             if B.ndim == 2:
                 entry += abs(B[i, j])
             terms += entry * abs(x[j])
             row_sum += entry
+            if 0 < size <= share * terms:  # the first few terms usually settle it
+                break
         if B.ndim == 1:
             terms += abs(B[i] * x[i])
             row_sum += abs(B[i])
@@ -71,6 +75,7 @@ def find_lag(
             return math.inf, True
         if size <= share * terms:
             continue
+        largest = 0.0
         for j in range(len(x)):
             largest = max(largest, abs(x[j]))
         if b[i] != 0 or terms > _NOISE * row_sum * largest:

@@ -42,6 +42,11 @@ class Equation:
             return Ax - self.B * y
         return blas.dgemv(-1.0, self._B_columns, y, 1.0, Ax, trans=self._B_transposed, overwrite_y=True)
 
+    def B_product(self, y: HostArray) -> HostArray:
+        if self.B.ndim == 1:
+            return self.B * y
+        return blas.dgemv(1.0, self._B_columns, y, trans=self._B_transposed)
+
     def transposed_jacobian_product(self, signs: HostArray | None, r: HostArray) -> HostArray:
         """(A − B diag(signs))ᵀr, for a tall problem."""
         product = blas.dgemv(1.0, self._A_columns, r, trans=not self._A_transposed)

@@ -4,22 +4,23 @@ A factorisation of the Jacobian A − B diag(sign x) is kept for as long as its 
 Everything is in float64: at these orders float32 saves little, and it would double the time to compile.
 """
 
+import functools
 import math
-from typing import Any
 
 import numpy as np
 
-from ..._types import Counts, HostArray, Mask, Numbers
+from ..._types import HostArray
 from . import lu
+from .compact import compile_compactly
 from .equation_check import find_goal, find_lag, norm
-from .intrinsics import load, spread, store
-from .jit import claim, inner, is_last, kernel, proceed
+from .intrinsics import load, magnitudes, spread, store, total
+from .jit import inner, kernel
 from .threads import LINE
 
 _LANES = LINE // 8
 _VECTORS = 4  # the step, the LU's scratch, its pivots and the Jacobian's signs
 _PROGRESS = 0.5  # a residual counts as reduced once it is this share of an earlier one
-_PATIENCE = 8  # factorisations without progress: Newton's residual is not monotone, but by then it is cycling
+_PATIENCE = 8  # factorisations without a smaller residual or fewer sign changes: by then it is cycling
 _LAG_REDUCTION = 1e-4  # lagging rows have no common goal; this is about what they need at the default rtol
 
 # Two more factorisations, which usually finish, cost about as much as 2 + n/5 chord steps.
@@ -27,29 +28,42 @@ _BASE_STEPS = 2.0
 _STEPS_PER_ORDER = 0.2
 
 
-def work_shape(m: int, n: int) -> tuple[int, int]:
-    """Rows for the Jacobian, the vectors and the residual. An odd number of lines keeps columns apart in the cache."""
+@functools.cache
+def work_shape(n: int) -> tuple[int, int]:
+    """Rows for the Jacobian and the vectors. An odd number of lines keeps columns apart in the cache."""
     width = (-(-n // _LANES) | 1) * _LANES
-    return n + _VECTORS - (-m // width), width
+    return n + _VECTORS, width
 
 
 @inner
 def _residual(A: HostArray, B: HostArray, b: HostArray, x: HostArray, r: HostArray) -> None:
+    compile_compactly()
+    n = np.uint64(len(x))
+    lanes = np.uint64(_LANES)
     for i in range(len(b)):
-        total = 0.0
-        for j in range(len(x)):
-            total += A[i, j] * x[j]
+        of_A = spread(0, x)
+        of_B = spread(0, x)
+        j = np.uint64(0)
+        while j + lanes <= n:
+            of_A = of_A + load(A, (i, j), x) * load(x, j, x)
             if B.ndim == 2:
-                total -= B[i, j] * abs(x[j])
+                of_B = of_B + load(B, (i, j), x) * magnitudes(load(x, j, x))
+            j += lanes
+        entry = total(of_A - of_B)
+        for k in range(j, n):
+            entry += A[i, k] * x[k]
+            if B.ndim == 2:
+                entry -= B[i, k] * abs(x[k])
         if B.ndim == 1:
-            total -= B[i] * abs(x[i])
-        r[i] = total
+            entry -= B[i] * abs(x[i])
+        r[i] = entry
     for i in range(len(b)):  # apart, so that reordering the sum cannot lose b among large terms that cancel
         r[i] -= b[i]
 
 
 @inner
 def _fill_jacobian(A: HostArray, B: HostArray, signs: HostArray, W: HostArray) -> None:
+    compile_compactly()
     for j in range(len(A)):
         for i in range(len(A)):
             W[j, i] = A[i, j]
@@ -61,7 +75,8 @@ def _fill_jacobian(A: HostArray, B: HostArray, signs: HostArray, W: HostArray) -
 
 @inner
 def _fill_gram(A: HostArray, B: HostArray, signs: HostArray, W: HostArray, row: HostArray) -> None:
-    """JᵀJ, as a sum over the rows of the Jacobian J."""
+    """JᵀJ, as a sum over the rows of the Jacobian J. This costs more than its LU, so Cholesky would gain little."""
+    compile_compactly()
     m, n = A.shape
     for j in range(n):
         for k in range(W.shape[1]):
@@ -76,28 +91,15 @@ def _fill_gram(A: HostArray, B: HostArray, signs: HostArray, W: HostArray, row: 
 
 
 @inner
-def _factorise(A: HostArray, B: HostArray, W: HostArray, tall: bool | None) -> bool:
-    n = A.shape[1]
-    if tall is None:
-        _fill_jacobian(A, B, W[n + 3], W)
-    else:
-        _fill_gram(A, B, W[n + 3], W, W[n])
-    return lu.factor(W, W[n + 2], n, 0.0)  # a floor would depend on the units; a poor pivot shows in the residual
-
-
-@inner
-def _fill_rhs(A: HostArray, B: HostArray, signs: HostArray, r: HostArray, rhs: HostArray, tall: bool | None) -> None:
-    """r itself, or Jᵀr for the normal equations."""
+def _transposed_product(A: HostArray, B: HostArray, signs: HostArray, r: HostArray, out: HostArray) -> None:
+    """Jᵀr, for the normal equations."""
+    compile_compactly()
     m, n = A.shape
-    if tall is None:
+    for j in range(n):
+        out[j] = 0.0
+    for i in range(m):
         for j in range(n):
-            rhs[j] = r[j]
-    else:
-        for j in range(n):
-            rhs[j] = 0.0
-        for i in range(m):
-            for j in range(n):
-                rhs[j] += (A[i, j] - B[i, j] * signs[j]) * r[i]
+            out[j] += (A[i, j] - B[i, j] * signs[j]) * r[i]
 
 
 @inner
@@ -105,26 +107,31 @@ def _sign(value: float) -> int:
     return (value > 0) - (value < 0)
 
 
-@inner
-def _iterate(
+@kernel
+def solve_one(
     A: HostArray, B: HostArray, b: HostArray, x: HostArray, rtol: float, atol: float, maxiter: int, single: bool,
     W: HostArray, r: HostArray, tall: bool | None, holds_A: bool,
 ) -> tuple[bool, int, float, float, bool]:  # fmt: skip
-    """Returns solved, nit, the first and last ‖r‖, and whether a Jacobian other than A was factorised.
+    """Iterate on x in place. W has the `work_shape`, and r has the length of b.
 
+    Returns solved, nit, the first and last ‖r‖, and whether a Jacobian other than A was factorised.
     `tall` is None for a square problem, which spares compiling the rest. `holds_A` says that W has A's factors.
     """
+    compile_compactly()
     n = len(x)
     step = W[n]
+    scratch = W[n + 1]
+    pivots = W[n + 2]
     signs = W[n + 3]
     b_norm = norm(b)
     goal = find_goal(b_norm, rtol, atol)
     start_norm = math.nan
     previous = math.inf
     best = math.inf
+    fewest_flips = n
     nit = 0
     setbacks = 0
-    fresh = False  # whether the last step was a true Newton step
+    exact = False  # whether the last step was a true Newton step
     newton = False
     while True:
         if single:
@@ -152,65 +159,44 @@ def _iterate(
         for j in range(n):
             flips += _sign(x[j]) != signs[j]
         rate = error / previous
-        if rate > _PROGRESS and (flips == 0 or (fresh and not loaded)):
+        if rate > _PROGRESS and exact and (flips == 0 or not loaded):
             # Only rounding is left, or else there is no solution with these signs.
             return passes, nit, start_norm, r_norm, newton
         if error < _PROGRESS * best:
             best = error
             setbacks = 0
+        if nit > 0 and flips < fewest_flips:  # the signs can settle long before the residual falls
+            fewest_flips = flips
+            setbacks = 0
 
         if nit == 0:
             fresh = flips > 0 or not holds_A
         else:
-            fresh = flips > 0 and error * rate ** (_BASE_STEPS + _STEPS_PER_ORDER * n) > target
+            affordable = _BASE_STEPS + _STEPS_PER_ORDER * n
+            fresh = flips > 0 and error * rate**affordable > target
+        exact = fresh or flips == 0
         if fresh:
             for j in range(n):
                 signs[j] = _sign(x[j])
                 newton |= x[j] != 0
             setbacks += 1
-            if setbacks > _PATIENCE or not _factorise(A, B, W, tall):
+            if setbacks > _PATIENCE:
+                break
+            if tall is None:
+                _fill_jacobian(A, B, signs, W)
+            else:
+                _fill_gram(A, B, signs, W, scratch)
+            if not lu.factor(W, pivots, n, 0.0):  # a floor would depend on the units; a poor pivot shows in r
                 break
 
-        _fill_rhs(A, B, signs, r, step, tall)
-        lu.solve(W, W[n + 2], n, step, W[n + 1])
+        if tall is None:
+            for j in range(n):
+                step[j] = r[j]
+        else:
+            _transposed_product(A, B, signs, r, step)
+        lu.solve(W, pivots, n, step, scratch)
         for j in range(n):
             x[j] -= step[j]
         previous = error
         nit += 1
     return False, nit, start_norm, r_norm, newton
-
-
-@kernel
-def solve_one(
-    A: HostArray, B: HostArray, b: HostArray, x: HostArray, rtol: float, atol: float, maxiter: int, single: bool,
-    W: HostArray, tall: bool | None,
-) -> tuple[bool, int, float, float, bool]:  # fmt: skip
-    """Iterate on x in place. W is zero, and has the `work_shape`."""
-    r = W[len(x) + _VECTORS :].reshape(-1)[: len(b)]
-    return _iterate(A, B, b, x, rtol, atol, maxiter, single, W, r, tall, False)
-
-
-@kernel
-def solve_members(
-    board: Any, chunks: int, start: int, stop: int, A: HostArray, B: HostArray, b: HostArray, x: HostArray,
-    rtol: float, atol: float, maxiter: int, single: bool, work: HostArray, residuals: HostArray, tall: bool | None,
-    solved: Mask, nit: Counts, start_norm: Numbers, residual_norm: Numbers, newton: Mask,
-) -> None:  # fmt: skip
-    """The same for the members `start` to `stop` of a batch. Each chunk has its own `work` and `residuals`."""
-    while True:
-        chunk = claim(board)
-        if chunk < 0:
-            return
-        r = residuals[chunk, : b.shape[1]]
-        held = -1  # the matrices whose A is factorised in the chunk's work
-        for k in range(start + chunk * (stop - start) // chunks, start + (chunk + 1) * (stop - start) // chunks):
-            group = k * max(len(A), len(B)) // len(b)
-            solved[k], nit[k], start_norm[k], residual_norm[k], newton[k] = _iterate(
-                A[k * len(A) // len(b)], B[k * len(B) // len(b)], b[k], x[k], rtol, atol, maxiter, single,
-                work[chunk], r, tall, group == held,
-            )  # fmt: skip
-            held = -1
-            if solved[k] and nit[k] > 0 and not newton[k]:
-                held = group
-        if is_last(board, chunks):
-            proceed(board, chunks, False)

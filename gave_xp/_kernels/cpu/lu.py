@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._types import HostArray, Indices
+from .compact import compile_compactly
 from .intrinsics import load, spread, store
 from .jit import inner
 from .threads import LINE
@@ -23,6 +24,7 @@ _MASK = np.repeat(np.array([0, 1], np.int8), _MASK_ZEROS)  # a line loaded from 
 @inner
 def _subtract_column(W: HostArray, k: Any, top: Any, start: Any, stop: Any) -> None:
     """Eliminate with pivot k, on the line from row `top` on, in the columns `start` to `stop`."""
+    compile_compactly()
     spared = max(k + np.uint64(1), top) - top  # these rows belong to U
     multipliers = load(W, (k, top), W) * load(_MASK, np.uint64(_MASK_ZEROS) - spared, W) * spread(W[k, k], W)
     for j in range(start, stop):
@@ -32,6 +34,7 @@ def _subtract_column(W: HostArray, k: Any, top: Any, start: Any, stop: Any) -> N
 @inner
 def _subtract_panel(W: HostArray, k0: Any, top: Any, n: Any) -> None:
     """The same with the four pivots from k0 on at once, on a line below them, in all the columns after them."""
+    compile_compactly()
     k1 = k0 + np.uint64(1)
     k2 = k0 + np.uint64(2)
     k3 = k0 + np.uint64(3)
@@ -51,6 +54,7 @@ def factor(W: HostArray, pivots: Indices, order: int, floor: float) -> bool:
     Row k was swapped with row ``pivots[k]``. The diagonal is left holding the pivots' reciprocals, with U above it,
     and below it the columns of L, not yet divided by their pivots.
     """
+    compile_compactly()
     k: Any
     n: Any = np.uint64(order)
     one = np.uint64(1)
@@ -93,6 +97,7 @@ def solve(W: HostArray, pivots: Indices, order: int, rhs: HostArray, scratch: Ho
 
     An update by whole lines spoils the entries that are finished, so each is first moved to the other vector.
     """
+    compile_compactly()
     k: Any
     n: Any = np.uint64(order)
     one = np.uint64(1)

@@ -1,54 +1,55 @@
-"""Many small linear systems, each built and solved while it is in the first-level cache."""
+"""Many small linear systems, each built and solved while it is in the first-level cache.
+
+Matrices are built by columns, as `lu` wants them: ``W[j, i]`` is entry (i, j).
+"""
 
 from typing import Any
 
 import numpy as np
 
-from .intrinsics import load, spread, store
+from ..._types import Counts, HostArray, Indices
+from . import lu
 from .jit import claim, inner, is_last, kernel, proceed
-from .threads import LINE
+from .threads import aligned_rows
+
+_SINGULAR = 100  # a pivot under this many ε of the matrix's size is rounding error
 
 
 @inner
-def _eliminate(W: Any, rhs: Any, order: int, floor: float) -> bool:
-    """Gaussian elimination with partial pivoting; `rhs` becomes the solution. False if a pivot is under `floor`.
+def _pivot_floor(W: HostArray, order: int) -> float:
+    """The diagonal and the first column stand in for the whole matrix, which would take longer to scan."""
+    largest = 0.0
+    for i in range(order):
+        largest = max(largest, max(abs(W[i, i]), abs(W[0, i])))
+    return _SINGULAR * np.finfo(W.dtype).eps * largest
 
-    The rows of W are padded to whole cache lines, so that no update has a scalar tail.
-    """
-    k: Any  # unsigned, like every index here, which spares a test for negative ones
-    j: Any
-    line, one, n = np.uint64(LINE // W.itemsize), np.uint64(1), np.uint64(order)
-    for k in range(n):
-        first, best, largest = k // line * line, k, abs(W[k, k])
-        for i in range(k + one, n):
-            entry = abs(W[i, k])
-            best, largest = i if entry > largest else best, entry if entry > largest else largest
-        if not largest > floor:
-            return False
-        if best != k:
-            rhs[k], rhs[best] = rhs[best], rhs[k]
-            for j in range(first, n):
-                W[k, j], W[best, j] = W[best, j], W[k, j]
-        inverse = W.dtype.type(1) / W[k, k]
-        for i in range(k + one, n):
-            factor = W[i, k] * inverse
-            rhs[i] -= factor * rhs[k]
-            j = first
-            while j < n:
-                store(W, (i, j), load(W, (i, j), W) - spread(factor, W) * load(W, (k, j), W))
-                j += line
-    for done in range(n):
-        k = n - one - done
-        rhs[k] /= W[k, k]
-        for i in range(k):
-            rhs[i] -= W[i, k] * rhs[k]
-    return True
+
+@inner
+def _linearise(A: HostArray, B: HostArray, b: HostArray, x: HostArray, W: HostArray, r: HostArray) -> float:
+    """Set W to the Jacobian at x and r to the residual, and return ‖r‖²."""
+    n = len(x)
+    for i in range(n):
+        r[i] = -b[i]
+    for j in range(n):
+        sign = W.dtype.type((x[j] > 0) - (x[j] < 0))
+        for i in range(n):
+            W[j, i] = A[i, j]
+            if B.ndim == 2:
+                W[j, i] -= B[i, j] * sign
+        if B.ndim == 1:
+            W[j, j] -= B[j] * sign
+        for i in range(n):
+            r[i] += W[j, i] * x[j]
+    squares = 0.0
+    for i in range(n):
+        squares += r[i] * r[i]
+    return squares
 
 
 @kernel
 def newton(
-    board: Any, chunks: int, A: Any, B: Any, b: Any, goals: Any, most: int, start: int, stop: int,
-    x: Any, r: Any, steps: Any, work: Any,
+    board: Any, chunks: int, A: HostArray, B: HostArray, b: HostArray, goals: HostArray, most: int, start: int,
+    stop: int, x: HostArray, r: HostArray, steps: Counts, work: HostArray,
 ) -> None:  # fmt: skip
     """Full Newton steps for members `start` to `stop`, until ‖r‖ meets the goal. B is (g, n, n), or (g, n)."""
     n = b.shape[1]
@@ -56,75 +57,98 @@ def newton(
         chunk = claim(board)
         if chunk < 0:
             return
-        W, rhs, signs = work[chunk], work[chunk, n], work[chunk, n + 1]
+        W = work[chunk]
+        rhs = W[n]
         for k in range(start + chunk * (stop - start) // chunks, start + (chunk + 1) * (stop - start) // chunks):
-            P, Q, point = A[k * len(A) // len(b)], B[k * len(B) // len(b)], x[k]
+            pivots = r[k]  # free until the member is finished
             while True:
-                squares, peak = 0.0, 0.0
-                for j in range(n):
-                    signs[j] = (point[j] > 0) - (point[j] < 0)
-                for i in range(n):
-                    total = -b[k, i]
-                    for j in range(n):
-                        W[i, j] = P[i, j] - Q[i, j] * signs[j] if B.ndim == 3 else P[i, j]
-                        total += W[i, j] * point[j]
-                    if B.ndim == 2:
-                        W[i, i] -= Q[i] * signs[i]
-                        total -= Q[i] * abs(point[i])
-                    r[k, i] = rhs[i] = total
-                    squares, peak = squares + total * total, max(peak, abs(W[i, i]), abs(W[i, 0]))
-                floor = 100 * np.finfo(b.dtype).eps * peak
-                if not squares > goals[k] ** 2 or steps[k] == most or not _eliminate(W, rhs, n, floor):
+                squares = _linearise(A[k * len(A) // len(b)], B[k * len(B) // len(b)], b[k], x[k], W, rhs)
+                if not squares > goals[k] ** 2 or steps[k] == most or not lu.factor(W, pivots, n, _pivot_floor(W, n)):
                     break
+                lu.solve(W, pivots, n, rhs, W[n + 1])
                 for j in range(n):
-                    point[j] -= rhs[j]
+                    x[k, j] -= rhs[j]
                 steps[k] += 1
+            for i in range(n):
+                r[k, i] = rhs[i]
         if is_last(board, chunks):
             proceed(board, chunks, False)
 
 
-@kernel
-def solve(
-    board: Any, chunks: int, P: Any, Q: Any, p: Any, q: Any, r: Any, members: Any, out: Any, work: Any, free: Any
-) -> None:
-    """Solve (P diag(p) + Q diag(q)) d = r for the listed members; a singular one gets NaN.
+@inner
+def _build(P: HostArray, Q: HostArray, p: HostArray, q: HostArray, kept: Indices, W: HostArray) -> int:
+    """List in `kept` the unknowns that need elimination, set W to their block, and return its order."""
+    order = 0
+    for j in range(len(p)):
+        kept[order] = j
+        order += Q.ndim == 2 or p[j] != 0
+    for j in range(order):
+        column = kept[j]
+        if Q.ndim == 2:
+            for i in range(order):
+                W[j, i] = P[i, j] * p[j] + Q[i, j] * q[j]
+        else:
+            for i in range(order):
+                W[j, i] = P[kept[i], column] * p[column]
+            W[j, j] += Q[column] * q[column]
+    return order
 
-    Q is (g, n, n), or (g, n) for a diagonal. Then a column with p = 0 has one entry, and stays out of the elimination.
-    """
+
+@inner
+def _substitute(
+    P: HostArray, Q: HostArray, p: HostArray, q: HostArray, r: HostArray, kept: Indices, d: HostArray
+) -> None:  # fmt: skip
+    """Given d on the kept unknowns, find each of the others from its own row. Q is a diagonal."""
+    for row in range(len(p)):
+        if p[row] == 0:
+            rest = r[row]
+            for column in kept:
+                rest -= P[row, column] * p[column] * d[column]
+            d[row] = rest / (Q[row] * q[row])
+
+
+@kernel
+def _solve(
+    board: Any, chunks: int, P: HostArray, Q: HostArray, p: HostArray, q: HostArray, r: HostArray, members: Indices,
+    out: HostArray, work: HostArray, free: Indices, scratch: HostArray, pivots: Indices,
+) -> None:  # fmt: skip
     n = r.shape[1]
     while True:
         chunk = claim(board)
         if chunk < 0:
             return
-        W, rhs, kept = work[chunk], work[chunk, n], free[chunk]
+        W = work[chunk]
+        rhs = W[n]
+        kept = free[chunk]
         for k in members[chunk * members.size // chunks : (chunk + 1) * members.size // chunks]:
-            a, c, size, peak = k * len(P) // len(r), k * len(Q) // len(r), 0, 0.0
-            for j in range(n):
-                kept[size] = j
-                size += Q.ndim == 3 or p[k, j] != 0
-            for i in range(size):
-                row = kept[i]
-                if Q.ndim == 3:
-                    for j in range(n):
-                        W[i, j] = P[a, i, j] * p[k, j] + Q[c, i, j] * q[k, j]
-                else:
-                    for j in range(size):
-                        W[i, j] = P[a, row, kept[j]] * p[k, kept[j]]
-                    W[i, i] += Q[c, row] * q[k, row]
-                for j in range(size, W.shape[1]):
-                    W[i, j] = 0
-                rhs[i], peak = r[k, row], max(peak, abs(W[i, i]), abs(W[i, 0]))
-            solved = _eliminate(W, rhs, size, 100 * np.finfo(r.dtype).eps * peak)
-            for i in range(size):
-                out[k, kept[i]] = rhs[i] if solved else np.nan
+            own_P = P[k * len(P) // len(r)]
+            own_Q = Q[k * len(Q) // len(r)]
+            order = _build(own_P, own_Q, p[k], q[k], kept, W)
+            for i in range(order):
+                rhs[i] = r[k, kept[i]]
+            if lu.factor(W, pivots, order, _pivot_floor(W, order)):
+                lu.solve(W, pivots, order, rhs, scratch)
+            else:
+                for i in range(order):
+                    rhs[i] = np.nan
+            for i in range(order):
+                out[k, kept[i]] = rhs[i]
             if Q.ndim == 2:
-                for i in range(size):
-                    rhs[i] *= p[k, kept[i]]
-                for row in range(n):
-                    if p[k, row] == 0:
-                        total = r[k, row]
-                        for j in range(size):
-                            total -= P[a, row, kept[j]] * rhs[j]
-                        out[k, row] = total / (Q[c, row] * q[k, row])
+                _substitute(own_P, own_Q, p[k], q[k], r[k], kept[:order], out[k])
         if is_last(board, chunks):
             proceed(board, chunks, False)
+
+
+def solve(
+    board: Any, chunks: int, P: HostArray, Q: HostArray, p: HostArray, q: HostArray, r: HostArray, members: Indices,
+    out: HostArray, work: HostArray, free: Indices,
+) -> None:  # fmt: skip
+    """Solve (P diag(p) + Q diag(q)) d = r for the listed members; a singular one gets NaN.
+
+    Q is (g, n, n), or (g, n) for a diagonal. Then a column with p = 0 has one entry, and stays out of the elimination.
+    Each thread runs this function, and so has its own scratch and pivots.
+    """
+    n = r.shape[1]
+    scratch = aligned_rows(1, n, work.dtype)[0]
+    pivots = aligned_rows(1, n, np.int64)[0]
+    _solve(board, chunks, P, Q, p, q, r, members, out, work, free, scratch, pivots)
