@@ -26,10 +26,10 @@ _INVERSE_ORDER = 24  # under it, a new factorisation costs no more than the step
 _INVERSE_ENTRIES = 2**22  # the inverse and its companions take 24 bytes for each entry of A: 100 MB at most
 _INVERSE_FAILURES = 3  # in a row, after which it is dropped
 
-# The inverse is built once it would have repaid its cost, which is about 4 + n/50 solves. A small problem waits
+# The inverse is built once it would have repaid its cost, which is about 2 + n/60 solves. A small problem waits
 # longer, since it must also load SciPy and another compiled loop.
-_BASE_SOLVES = 4
-_ORDERS_PER_SOLVE = 50
+_BASE_SOLVES = 2
+_ORDERS_PER_SOLVE = 60
 _SMALL_SOLVES = 32
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from ..._types import HostArray
 from ..answer import Answer
 from .equation_check import find_goal, find_lag, norm
-from .equation_factors import Factors
+from .equation_factors import Factors, by_columns
 from .intrinsics import load, spread, store
 from .jit import inner, kernel
 from .threads import LINE, aligned_rows
@@ -38,15 +38,13 @@ class KeptInverse:
             if self.B.ndim == 1:
                 coupling = inverse * self.B
             else:
-                coupling = blas.sgemm(1.0, inverse, B.astype(np.float32, order="F"))
+                B_columns, transposed = by_columns(B.astype(np.float32))
+                coupling = blas.sgemm(1.0, inverse, B_columns, trans_b=transposed)
             self.coupling = _padded_columns(coupling, np.float32)
-            self.lengths = np.sqrt(np.einsum("ij,ij->j", B, B))
-
-            # Column j of A − B serves where xⱼ ≥ 0, and of A + B elsewhere, so a residual reads half as much.
-            self.sides = aligned_rows(2 * _whole_groups(n), len(self.A), np.float64)
-            np.subtract(self.A.T, B.T, out=self.sides[0 : 2 * n : 2, : len(self.A)])
-            np.add(self.A.T, B.T, out=self.sides[1 : 2 * n : 2, : len(self.A)])
-        self.usable = all(np.isfinite(M).all() for M in (self.inverse, self.coupling, self.sides))
+        self.sides = aligned_rows(2 * _whole_groups(n), len(self.A), np.float64)
+        self.lengths = np.empty(n)
+        finite = _fill_sides(self.A, B, self.sides, self.lengths)
+        self.usable = finite and all(np.isfinite(M).all() for M in (self.inverse, self.coupling))
 
     def solve(self, b: HostArray, x: HostArray, rtol: float, atol: float, maxiter: int, single: bool) -> Answer:
         """Iterate on x in place."""
@@ -63,11 +61,9 @@ def _pseudo_inverse(factors: Factors) -> HostArray:
         potrs = lapack.get_lapack_funcs("potrs", dtype=factors.dtype)
         inverse, _ = potrs(factors.triangles, factors.equation.A.T, lower=True)
     else:
-        getri, getri_lwork = lapack.get_lapack_funcs(("getri", "getri_lwork"), dtype=factors.dtype)
-        lwork, _ = getri_lwork(len(factors.pivots))
-        inverse, _ = getri(factors.triangles, factors.pivots.copy(), lwork=int(lwork))
-        if factors.transposed:
-            inverse = inverse.T
+        getrs = lapack.get_lapack_funcs("getrs", dtype=factors.dtype)  # quicker than getri, for all its extra flops
+        identity = np.eye(len(factors.pivots), dtype=factors.dtype, order="F")
+        inverse, _ = getrs(factors.triangles, factors.pivots.copy(), identity, factors.transposed, overwrite_b=True)
     return inverse.astype(np.float32, order="F", copy=False)
 
 
@@ -80,6 +76,25 @@ def _padded_columns(M: HostArray, dtype: type) -> HostArray:
     columns = aligned_rows(_whole_groups(n), m, dtype)
     columns[:n, :m] = M.T
     return columns
+
+
+@kernel
+def _fill_sides(A: HostArray, B: HostArray, sides: HostArray, lengths: HostArray) -> bool:
+    """Interleave the columns of A − B and A + B, and find the lengths of B's. False if an entry is not finite.
+
+    Column j of the first serves where xⱼ ≥ 0, and of the second elsewhere, so a residual reads half as much.
+    """
+    m, n = A.shape
+    magnitudes = 0.0
+    for j in range(n):
+        squares = 0.0
+        for i in range(m):
+            sides[2 * j, i] = A[i, j] - B[i, j]
+            sides[2 * j + 1, i] = A[i, j] + B[i, j]
+            squares += B[i, j] * B[i, j]
+            magnitudes += abs(A[i, j]) + abs(B[i, j])
+        lengths[j] = math.sqrt(squares)
+    return magnitudes < math.inf
 
 
 @inner

@@ -207,11 +207,11 @@ class Search:
             kinks = abs(x)
             r = self.equation.B_product(before - kinks)
             r_norm = blas.dnrm2(r)
-            if not enough < r_norm < _SLOW * last_norm:
+            if not enough < r_norm < _PROGRESS * last_norm:
                 break
             x -= factors.solve(r, r_norm)
             self.nit += 1
-            if r_norm * (r_norm / last_norm) < _SLOW * enough:  # no product is needed to tell that this is the end
+            if r_norm * (r_norm / last_norm) < _PROGRESS * enough:  # no product is needed to tell that this is the end
                 break
             before = kinks
             last_norm = r_norm
