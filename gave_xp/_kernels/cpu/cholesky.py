@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .compact import compile_compactly
 from .intrinsics import load, spread, store
 from .jit import inner
 from .threads import LINE
@@ -33,6 +34,7 @@ def factor(R: Any, order: int) -> bool:
 
     False if a pivot is not positive, or is NaN. Entries below the diagonal have no effect, and are overwritten.
     """
+    compile_compactly()
     width = padded(order)
     # Bordering A with the identity leaves no partial panel and no partial line.
     for i in range(np.uint64((order + _PANEL - 1) // _PANEL * _PANEL)):

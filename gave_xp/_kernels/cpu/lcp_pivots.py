@@ -10,6 +10,7 @@ The active set is not stored: an entry is held if it equals a bound.
 import numpy as np
 
 from ..._types import HostArray, Indices
+from .compact import compile_compactly
 from .jit import inner
 from .lcp_table import DIAGONAL, LOWER, UPPER, T, W, X, into_box
 from .lcp_verdict import EPS, violation
@@ -59,6 +60,7 @@ def survey(table: HostArray) -> tuple[int, int, bool]:
 @inner
 def exchange(table: HostArray, first: int, free: Indices) -> int:
     """Exchange the misplaced indices from `first` on. List the free ones, zero their x, and return their number."""
+    compile_compactly()
     count = 0
     for i in range(table.shape[1]):
         x = table[X, i]

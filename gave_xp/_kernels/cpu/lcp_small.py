@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._types import HostArray, Indices
 from . import cholesky, lu
+from .compact import compile_compactly
 from .jit import claim, inner, is_last, kernel, proceed
 from .lcp_answer import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .lcp_dense_steps import evaluate, guess_by_sweeps
@@ -83,6 +84,7 @@ def solve_one(
     symmetric: bool | None, general: bool | None,
 ) -> Outcome:  # fmt: skip
     """Solve from the table's x. This is the compiled twin of `lcp_steps.pivot`."""
+    compile_compactly()
     n = len(M)
     rhs = work[_RHS]
     scratch = work[_SCRATCH]
@@ -162,6 +164,7 @@ def solve_batch(
     rtol: float, atol: float, maxiter: int, single: bool, symmetric: bool | None, general: bool | None,
 ) -> None:  # fmt: skip
     """Solve the listed members. The bounds and x0 have a row for each member of the batch, or one for all."""
+    compile_compactly()
     while True:
         chunk = claim(board)
         if chunk < 0:
