@@ -8,8 +8,9 @@ from scipy.linalg import blas, lapack
 from ..._types import HostArray, Indices
 from . import lcp_dense_steps
 from .jit import kernel
-from .lcp_answer import Outcome
-from .lcp_steps import Run, pivot
+from .lcp_answer import UNSETTLED, Outcome
+from .lcp_steps import Run, pivot, salvage
+from .lcp_table import DIAGONAL, Q, T, W, X
 
 _evaluate = kernel(lcp_dense_steps.evaluate)
 _guess_by_sweeps = kernel(lcp_dense_steps.guess_by_sweeps)
@@ -19,7 +20,7 @@ _CALM_SWEEPS = 2  # what crosses a bound later than this is cheap to mend by bor
 # Bordering by k indices takes 2f²k operations, and Cholesky f³/3. The margin pays for the products that follow.
 _BORDER_SHARE = 1 / 12
 _MOST_SOLVES = 100  # solvable problems take 5 to 30
-_MOST_STALLS = 8  # Murty's rule moves one index a step, so at this size it is only worth a short trial
+_MOST_STALLS = 14  # Murty's rule moves one index a step, so at this size it is only worth a short trial
 
 
 @kernel
@@ -141,16 +142,32 @@ class _DenseAlgebra:
         return True
 
 
+def _evaluate_start(M: HostArray, table: HostArray) -> None:
+    """The usual start, zero, needs no pass over M."""
+    if table[X].any():
+        _evaluate(M, table)
+    else:
+        table[W] = table[Q]
+        table[T] = abs(table[Q])
+        table[DIAGONAL] = M.diagonal()
+
+
 def solve(
     M: HostArray, table: HostArray, symmetric: bool, rtol: float, atol: float, maxiter: int, single: bool
 ) -> Outcome:
     """Solve from the table's x."""
-    _evaluate(M, table)
+    _evaluate_start(M, table)
     run = Run(table, rtol, atol, maxiter, single)
+    if run.passed_at_start:  # no answer counts until all of M has been seen to be finite
+        _evaluate(M, table)
+        run = Run(table, rtol, atol, maxiter, single)
     ending = run.early_ending()
     if ending is None:
         x, w = np.empty((2, len(M)))
         _guess_by_sweeps(M, table, x, w, _MOST_SWEEPS, _CALM_SWEEPS, symmetric or None)
+        algebra = _DenseAlgebra(M, symmetric)
         with np.errstate(all="ignore"):
-            ending = pivot(run, _DenseAlgebra(M, symmetric), _MOST_SOLVES, _MOST_STALLS)
+            ending = pivot(run, algebra, _MOST_SOLVES, _MOST_STALLS)
+            if ending == UNSETTLED:
+                ending = salvage(run, algebra)
     return ending, run.nit, run.start_norm, run.residual_norm

@@ -10,11 +10,12 @@ The active set is not stored: an entry is held if it equals a bound.
 import numpy as np
 
 from ..._types import HostArray, Indices
+from .compact import compile_compactly
 from .jit import inner
 from .lcp_table import DIAGONAL, LOWER, UPPER, T, W, X, into_box
 from .lcp_verdict import EPS, violation
 
-BLOCK_TRIES = 4  # block steps in a row that may fail to set a record, before Murty's rule takes over
+BLOCK_TRIES = 10  # block steps in a row that may fail to set a record, before Murty's rule takes over
 REFINEMENTS = 3  # one is nearly always enough; bad scaling takes more
 
 NOISE = 8 * EPS  # a violation under this share of t exchanges no index; the test allows over twice as much
@@ -23,6 +24,8 @@ _SNAP = 4 * EPS  # an entry goes to its bound if that changes its own w by less 
 _INACCURATE = 1e-7  # refinement soon removes a backward error under this
 # Once t has grown this much, its rounding errors are a thousandth of the data: x then comes of a singular matrix.
 MAX_GROWTH = 1e-3 / EPS
+# Amplified rounding can keep degenerate indices moving. x is still handed on if its residual has fallen this far.
+NEARLY_SOLVED = 1e-8
 
 
 @inner
@@ -57,6 +60,7 @@ def survey(table: HostArray) -> tuple[int, int, bool]:
 @inner
 def exchange(table: HostArray, first: int, free: Indices) -> int:
     """Exchange the misplaced indices from `first` on. List the free ones, zero their x, and return their number."""
+    compile_compactly()
     count = 0
     for i in range(table.shape[1]):
         x = table[X, i]

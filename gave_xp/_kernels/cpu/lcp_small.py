@@ -11,25 +11,26 @@ import numpy as np
 
 from ..._types import HostArray, Indices
 from . import cholesky, lu
+from .compact import compile_compactly
 from .jit import claim, inner, is_last, kernel, proceed
 from .lcp_answer import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .lcp_dense_steps import evaluate, guess_by_sweeps
-from .lcp_pivots import BLOCK_TRIES, MAX_GROWTH, REFINEMENTS, exchange, survey, tidy
+from .lcp_pivots import BLOCK_TRIES, MAX_GROWTH, NEARLY_SOLVED, REFINEMENTS, exchange, survey, tidy
 from .lcp_table import Q, W, X, load
 from .lcp_verdict import verdict
 
 # The rows of the array `work`: five vectors, then the factors.
 _RHS, _SCRATCH, _ROW_SCALES, _FREE, _PIVOTS, _FACTORS = range(6)
 
-# Sweeps cost n² each and a step about n³/50, so a larger problem takes more, and waits longer for them to calm.
+# A sweep costs n² and a factorisation n³, so a larger problem takes more sweeps, and waits longer for them to calm.
 _FEWEST_SWEEPS = 3
 _ORDER_PER_SWEEP = 8
 _ORDER_PER_CALM_SWEEP = 64
 
 # Steps in a row without a record. Murty's rule may need many, which only the smallest problems can afford.
-_FEWEST_STALLS = 12
-_STALL_WORK = 2**17
-_STEP_OVERHEAD = 2**9  # in the units of that, which are entries of M
+_FEWEST_STALLS = 16
+_STALL_WORK = 2**19
+_STEP_OVERHEAD = 2**11  # in the units of that, which are entries of M
 
 
 @functools.cache
@@ -83,6 +84,7 @@ def solve_one(
     symmetric: bool | None, general: bool | None,
 ) -> Outcome:  # fmt: skip
     """Solve from the table's x. This is the compiled twin of `lcp_steps.pivot`."""
+    compile_compactly()
     n = len(M)
     rhs = work[_RHS]
     scratch = work[_SCRATCH]
@@ -104,7 +106,8 @@ def solve_one(
     fewest = n + 1
     stalls = 0
     first = 0
-    while stalls <= _FEWEST_STALLS + _STALL_WORK // (n * n + _STEP_OVERHEAD):
+    most_stalls = _FEWEST_STALLS + _STALL_WORK // (n * n + _STEP_OVERHEAD)
+    while True:
         order = exchange(table, first, free)
         nit += 1
         if symmetric is not None:
@@ -133,7 +136,7 @@ def solve_one(
             misplaced, last, is_inaccurate = survey(table)
             if symmetric is not None and is_inaccurate:
                 return NEEDS_PIVOTS, nit, start_norm, np.nan
-            if misplaced > 0 and nit < maxiter:
+            if misplaced > 0 and nit < maxiter and stalls < most_stalls:
                 break
             if tidy(table, refinement < REFINEMENTS, single):
                 evaluate(M, table)
@@ -142,6 +145,8 @@ def solve_one(
                 return HOPELESS, nit, start_norm, norm
             if passed:
                 return SOLVED, nit, start_norm, norm
+            if misplaced > 0 and nit < maxiter and norm > NEARLY_SOLVED * start_norm:
+                return UNSETTLED, nit, start_norm, norm
             if misplaced > 0 or refinement == REFINEMENTS:
                 return UNVERIFIED, nit, start_norm, norm
 
@@ -150,7 +155,6 @@ def solve_one(
             fewest = misplaced
             stalls = 0
         first = 0 if stalls <= BLOCK_TRIES else last
-    return UNSETTLED, nit, start_norm, np.nan
 
 
 @kernel
@@ -160,6 +164,7 @@ def solve_batch(
     rtol: float, atol: float, maxiter: int, single: bool, symmetric: bool | None, general: bool | None,
 ) -> None:  # fmt: skip
     """Solve the listed members. The bounds and x0 have a row for each member of the batch, or one for all."""
+    compile_compactly()
     while True:
         chunk = claim(board)
         if chunk < 0:
