@@ -5,7 +5,7 @@ the norms of L's columns. `records` has a row for each member: the fields below,
 each of length n, then c and r = Lx − c, each of length m. Each group has the same number of consecutive members.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,26 @@ NEGLIGIBLE = 1e-11
 # Between these, no product of two norms overflows, and none underflows even when multiplied by ε².
 _LEAST_SQUARE = 1e-240
 _GREATEST_SQUARE = 1e240
+
+
+class Layout(NamedTuple):
+    """Where the vectors that Python reads or writes lie in a record."""
+
+    x: slice
+    lower: slice
+    upper: slice
+    c: slice
+    size: int
+
+
+def layout(m: int, n: int) -> Layout:
+    return Layout(
+        x=slice(X, X + n),
+        lower=slice(X + 2 * n, X + 3 * n),
+        upper=slice(X + 3 * n, X + 4 * n),
+        c=slice(X + 4 * n, X + 4 * n + m),
+        size=X + 4 * n + 2 * m,
+    )
 
 
 @inner

@@ -6,55 +6,132 @@ further run starts from the true residual, which makes it a step of iterative re
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..._types import HostArray
 from . import nnls_lawson_hanson as lawson_hanson
 from . import nnls_pivoting as pivoting
-from .nnls_records import DOUBTFUL, OPEN
+from .nnls_records import DOUBTFUL, IS_HANDED_OVER, MOVED, NEEDS_REFINING, NIT, OPEN, STATE, Layout, layout
 from .nnls_verdict import review, settle_doubts
 
 _RUNS = (True, False, False)  # whether each is the first: one finds the active set, and two may refine
 
+# Lawson and Hanson's steps are cheaper on L's triangular factor. Finding it pays if that removes this share of the
+# rows, and if L's entries times the members are enough to hide the Python around it.
+_REDUCE_FROM_ASPECT = 2
+_REDUCE_FROM_ENTRIES = 2**16
+_QR_BLOCK = 32  # LAPACK's usual block size
 
-class Prepared:
-    def __init__(self, L: HostArray, groups: int) -> None:
-        m, n = L.shape[-2:]
+
+class _Plan(NamedTuple):
+    layout: Layout
+    prepared_size: int
+    pivoting_work: int
+    lawson_hanson_work: int
+    large: bool | None  # None for false, which lets Numba leave the branch out
+    wide: bool | None
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(m: int, n: int) -> _Plan:
+    return _Plan(
+        layout=layout(m, n),
+        prepared_size=pivoting.prepared_size(n),
+        pivoting_work=pivoting.work_size(n),
+        lawson_hanson_work=lawson_hanson.work_size(m, n),
+        large=n > pivoting.LAPACK_ORDER or None,
+        wide=n > lawson_hanson.ALL_COLUMNS or None,
+    )
+
+
+class Route:
+    """The matrices L (groups, m, n) or (m, n), with what depends on them alone. Threads may share one."""
+
+    _reduction: "_Reduction | None" = None
+
+    def __init__(self, L: HostArray, groups: int, m: int, n: int, may_pivot: bool = True) -> None:
         self.m = m
         self.n = n
-        self.matrices = L.ravel()
-        self.is_large = False
-        self.suits_pivoting = False
-        if m >= n:
-            self.large = n > pivoting.LAPACK_ORDER or None
-            self.prepared = np.empty((groups, pivoting.prepared_size(n)))
-            self.suits_pivoting = pivoting.prepare(self.matrices, self.prepared, m, n, self.large)
+        self.plan = plan = _plan(m, n)
+        self.matrices = matrices = L.ravel()
+        if may_pivot and m >= n:
+            self.prepared = np.empty((groups, plan.prepared_size))
+            self.suits_pivoting = pivoting.prepare(matrices, self.prepared, m, n, plan.large)
         else:
             self.prepared = np.empty((groups, n))
-            lawson_hanson.prepare(self.matrices, self.prepared, m, n)
+            self.suits_pivoting = False
+            lawson_hanson.prepare(matrices, self.prepared, m, n)
 
-    def solve(self, records, panel, reduce, rtol, atol, maxiter, single):
+    def solve(self, records: HostArray, panel: int, rtol: float, atol: float, maxiter: int, single: bool) -> None:
+        """Bring each record to its answer. The verification takes `panel` rows of L at a time."""
         m = self.m
         n = self.n
-        if not self._is_any_open(records, panel, rtol, atol, single):
+        plan = self.plan
+        if not self._is_any_open(records, panel, rtol, atol, single) or maxiter <= 0:
             return
+
         if self.suits_pivoting:
-            work = np.empty(pivoting.work_size(n))
+            work = np.empty(plan.pivoting_work)
             for is_first in _RUNS:
-                pivoting.run(self.prepared, records, work, n, is_first, maxiter, self.large)
+                pivoting.run(self.prepared, records, work, n, is_first, maxiter, plan.large)
                 if not self._is_any_open(records, panel, rtol, atol, single):
                     return
-        work = np.empty(lawson_hanson.work_size(m, n))
-        wide = n > lawson_hanson.ALL_COLUMNS or None
-        for is_first in _RUNS:
-            lawson_hanson.run(self.matrices, self.prepared, records, work, m, n, is_first, maxiter, wide)
+
+        runs: tuple[bool, ...] = _RUNS
+        if len(self.prepared) == 1 and m >= _REDUCE_FROM_ASPECT * n and m * n * len(records) >= _REDUCE_FROM_ENTRIES:
+            if self._reduction is None:
+                self._reduction = _Reduction(self.matrices.reshape(m, n))
+            self._reduction.solve(records, plan.layout, rtol, maxiter)
+            if not self._is_any_open(records, panel, rtol, atol, single):
+                return
+            runs = (False,)
+
+        work = np.empty(plan.lawson_hanson_work)
+        for is_first in runs:
+            lawson_hanson.run(self.matrices, self.prepared, records, work, m, n, is_first, maxiter, plan.wide)
             if not self._is_any_open(records, panel, rtol, atol, single):
                 return
 
-    def _is_any_open(self, records, panel, rtol, atol, single):
+    def _is_any_open(self, records: HostArray, panel: int, rtol: float, atol: float, single: bool) -> bool:
         least = review(self.matrices, self.prepared, records, self.m, self.n, panel, rtol, atol, single)
         if least == DOUBTFUL:
             sums = np.empty((3, self.n))
             least = settle_doubts(self.matrices, self.prepared, records, sums, self.m, self.n, rtol, atol, single)
         return least == OPEN
+
+
+class _Reduction:
+    """A tall L = QR, so that min ‖Rx − Qᵀc‖₂ has the same answer."""
+
+    def __init__(self, L: HostArray) -> None:
+        m, n = L.shape
+        # Householder's method loses the light rows unless the heavy ones come first (Cox and Higham, 1998).
+        weights = np.einsum("ij,ij->i", L, L)
+        self._order = np.argsort(-weights)
+        self._reflectors, self._blocks, _ = lapack.dgeqrt(min(_QR_BLOCK, n), L[self._order], overwrite_a=True)
+        self._route = Route(np.triu(self._reflectors[:n]), 1, n, n, may_pivot=False)
+
+    def solve(self, records: HostArray, long: Layout, rtol: float, maxiter: int) -> None:
+        """Move each open member's x to the answer for R."""
+        n = self._route.n
+        short = self._route.plan.layout
+        chosen = np.flatnonzero(records[:, STATE] == OPEN)
+        c = records[chosen, long.c].take(self._order, axis=1)
+        rotated, _ = lapack.dgemqrt(self._reflectors, self._blocks, c.T, trans="T", overwrite_c=True)
+
+        reduced = np.zeros((len(chosen), short.size))
+        reduced[:, NIT] = records[chosen, NIT]
+        reduced[:, short.x] = records[chosen, long.x]
+        reduced[:, short.lower] = records[chosen, long.lower]
+        reduced[:, short.upper] = records[chosen, long.upper]
+        reduced[:, short.c] = rotated[:n].T
+        self._route.solve(reduced, n, rtol, 0.0, maxiter, False)
+
+        records[chosen, long.x] = reduced[:, short.x]
+        records[chosen, NIT] = reduced[:, NIT]
+        records[chosen, NEEDS_REFINING] = False
+        records[chosen, IS_HANDED_OVER] = True
+        records[chosen, STATE] = MOVED
