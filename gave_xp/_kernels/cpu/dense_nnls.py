@@ -12,7 +12,17 @@ from ..._types import HostArray
 from ..answer import Answer
 from .nnls_pivoting import LAPACK_ORDER
 from .nnls_records import (
-    INVALID, IS_HANDED_OVER, NIT, OPTIMALITY, RESIDUAL_NORM, SOLVED, START_NORM, STATE, Layout, X, layout,
+    INVALID,
+    IS_HANDED_OVER,
+    NIT,
+    OPTIMALITY,
+    RESIDUAL_NORM,
+    SOLVED,
+    START_NORM,
+    STATE,
+    Layout,
+    X,
+    layout,
 )
 from .nnls_route import Route
 from .threads import share, thread_limit

@@ -14,7 +14,18 @@ from .cholesky import padded
 from .jit import kernel
 from .nnls_blas import absolute_dot, dot, lapack_factor, lapack_solve, upper_gram
 from .nnls_records import (
-    C_NORM, IS_HANDED_OVER, MOVED, NEEDS_REFINING, NEGLIGIBLE, NIT, OPEN, REFINE_ABOVE, RESIDUAL_NORM, STATE, X, safe_norm,
+    C_NORM,
+    IS_HANDED_OVER,
+    MOVED,
+    NEEDS_REFINING,
+    NEGLIGIBLE,
+    NIT,
+    OPEN,
+    REFINE_ABOVE,
+    RESIDUAL_NORM,
+    STATE,
+    X,
+    safe_norm,
 )
 from .nnls_verdict import EPSILON
 from .short_loops import pasted, span

@@ -25,8 +25,8 @@ X = 8
 # The states. The methods run on the OPEN members, and leave them MOVED.
 NEW, MOVED, DOUBTFUL, OPEN, SOLVED, INVALID = range(6)
 
-# A run that loses more than this factor of accuracy is followed by another.
-REFINE_ABOVE = 1e5
+# A run that loses more than this factor of accuracy, which leaves x about nine digits, is followed by another.
+REFINE_ABOVE = 1e7
 
 # In a second run, a variable that moves Lx by less than this share of ‖c‖₂ starts at its bound. It is usually a zero
 # that rounding disturbed, which spoils the rows where c is zero. If not, the method brings it back.

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from ..._types import HostArray
 from . import nnls_lawson_hanson as lawson_hanson
 from . import nnls_pivoting as pivoting
+from .nnls_pricing import ALL_COLUMNS
 from .nnls_records import DOUBTFUL, IS_HANDED_OVER, MOVED, NEEDS_REFINING, NIT, OPEN, STATE, Layout, layout
 from .nnls_verdict import review, settle_doubts
 
@@ -43,7 +44,7 @@ def _plan(m: int, n: int) -> _Plan:
         pivoting_work=pivoting.work_size(n),
         lawson_hanson_work=lawson_hanson.work_size(m, n),
         large=n > pivoting.LAPACK_ORDER or None,
-        wide=n > lawson_hanson.ALL_COLUMNS or None,
+        wide=n > ALL_COLUMNS or None,
     )
 
 
@@ -81,7 +82,7 @@ class Route:
                     return
 
         runs: tuple[bool, ...] = _RUNS
-        if len(self.prepared) == 1 and m >= _REDUCE_FROM_ASPECT * n and m * n * len(records) >= _REDUCE_FROM_ENTRIES:
+        if self._repays_reduction(records):
             if self._reduction is None:
                 self._reduction = _Reduction(self.matrices.reshape(m, n))
             self._reduction.solve(records, plan.layout, rtol, maxiter)
@@ -94,6 +95,14 @@ class Route:
             lawson_hanson.run(self.matrices, self.prepared, records, work, m, n, is_first, maxiter, plan.wide)
             if not self._is_any_open(records, panel, rtol, atol, single):
                 return
+
+    def _repays_reduction(self, records: HostArray) -> bool:
+        entries = self.m * self.n
+        if len(self.prepared) > 1 or self.m < _REDUCE_FROM_ASPECT * self.n:
+            return False
+        if len(records) > 1:
+            entries *= int(np.count_nonzero(records[:, STATE] == OPEN))
+        return entries >= _REDUCE_FROM_ENTRIES
 
     def _is_any_open(self, records: HostArray, panel: int, rtol: float, atol: float, single: bool) -> bool:
         least = review(self.matrices, self.prepared, records, self.m, self.n, panel, rtol, atol, single)

@@ -18,8 +18,21 @@ from .addresses import floats_at, row
 from .jit import kernel
 from .nnls_blas import PLAIN, TRANSPOSED, add_product
 from .nnls_records import (
-    C_NORM, DOUBTFUL, INVALID, MOVED, NEEDS_REFINING, NEW, OPEN, OPTIMALITY, RESIDUAL_NORM, SOLVED, START_NORM, STATE, X,
-    clip, safe_norm,
+    C_NORM,
+    DOUBTFUL,
+    INVALID,
+    MOVED,
+    NEEDS_REFINING,
+    NEW,
+    OPEN,
+    OPTIMALITY,
+    RESIDUAL_NORM,
+    SOLVED,
+    START_NORM,
+    STATE,
+    X,
+    clip,
+    safe_norm,
 )
 from .short_loops import pasted, span
 
@@ -112,18 +125,24 @@ def review(
     The products take `panel` rows of L at a time. Where s and the whole of p are needed, the state is DOUBTFUL.
     """
     members, stride = records.shape
-    count = members // len(prepared)
+    per_matrix = members // len(prepared)
     least = INVALID
-    for group in span(0, len(prepared)):
-        first = group * count
+    first = 0
+    while first < members:
+        # Neighbours that share a matrix share the products.
+        group = first // per_matrix
+        count = 0
         is_zero = True
-        for k in span(first, first + count):
+        for k in span(first, (group + 1) * per_matrix):
+            if records[k, STATE] > MOVED:
+                break
             is_zero &= _finalise(row(records, k), m, n, single)
+            count += 1
 
         L = floats_at(matrices, group * m * n, (m, n))
         x = floats_at(records, first * stride + X, (n,))
         top = 0
-        while top < m:
+        while (top < m) & (count > 0):
             rows = floats_at(L, top * n, (panel if top + panel < m else m - top, n))
             r = floats_at(x, 4 * n + m + top, (m,))
             if not is_zero:
@@ -131,12 +150,14 @@ def review(
             add_product(PLAIN, rows, r, 1.0 * (top > 0), floats_at(x, n, (n,)), count, stride)
             top += panel
 
-        for k in span(first, first + count):
+        last = first + count + (count == 0)
+        for k in span(first, last):
             record = row(records, k)
             if record[STATE] <= MOVED:
                 record[STATE] = _judge(L, row(prepared, group), record, rtol, atol)
             if record[STATE] < least:
                 least = np.int64(record[STATE])
+        first = last
     return least
 
 

@@ -50,14 +50,16 @@ def back_substitute(R: Any, size: int, rhs: Any, out: Any) -> None:
 
 
 @inner
-def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, coefficients: Any, spare: Any) -> bool:
+def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, scratch: Any) -> bool:
     """Extend the factors by column j, which the caller has put in ``Q[size]``. False if it is in the others' span.
 
-    `columns` names the `size` columns so far, and `norms` gives each column's length. The last two are scratch.
+    `columns` names the `size` columns so far, and `norms` gives each column's length. `scratch` has two rows.
     """
     if size == len(R):
         return False
     q = row(Q, size)
+    coefficients = row(scratch, 0)
+    spare = row(scratch, 1)
     for a in span(0, size):
         coefficients[a] = 0.0
     distance = np.sqrt(orthogonalise(Q, size, q, coefficients, spare))
