@@ -163,13 +163,15 @@ def test_heavy_row_and_a_warm_start():
 @pytest.mark.parametrize("weight", [1e3, 1e8, 1e12])
 @pytest.mark.parametrize(("m", "n"), [(50, 10), (15, 40), (4000, 30)])
 @pytest.mark.parametrize("heavy_from", [0, 3])
-def test_heavy_row_comes_last(weight, m, n, heavy_from):
+@pytest.mark.parametrize("is_reused", [False, True])
+def test_heavy_row_comes_last(weight, m, n, heavy_from, is_reused):
     """The row makes some shares sum to one. The reference eliminates that constraint exactly."""
     rng = np.random.default_rng(0)
     light = rng.random((m, n))
     c = 1.1 * light @ rng.dirichlet(np.full(n, 0.3)) + 0.1 * rng.standard_normal(m)
     summed = 1.0 * (np.arange(n) >= heavy_from)
-    x = solve(np.vstack([light, weight * summed]), np.r_[c, weight]).x
+    solver = DenseNNLS(np.vstack([light, weight * summed]), is_reused)
+    x = solver.solve(np.r_[c, weight], None, RTOL, 0.0, 10**6, False).x
 
     largest = np.argmax(x * summed)
     others = np.arange(n) != largest
@@ -310,3 +312,23 @@ def test_one_object_serves_many_solves_in_any_memory_order(kind, m, n):
     for c in columns.T:
         c.flags.writeable = False
         np.testing.assert_array_equal(solver.solve(c, None, RTOL, 0.0, 1000, False).x, solve(L, c.copy()).x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "m", "n", "is_reused", "is_reduced"),
+    [("wide blur", 2000, 40, False, False), ("wide blur", 2000, 40, True, True), ("graded", 600, 120, False, True)],
+)
+def test_a_tall_matrix_is_made_triangular_when_that_pays(kind, m, n, is_reused, is_reduced):
+    L, c = problem(np.random.default_rng(9), kind, m, n, 1e-6)
+    solver = DenseNNLS(L, is_reused)
+    answer = solver.solve(c, None, RTOL, 0.0, 10**6, False)
+    assert (solver._route._reduction is not None) == is_reduced
+    assert answer.solved
+    assert fits_as_well(L, c, answer.x, scipy_nnls(L, c))
+
+
+@pytest.mark.parametrize(("m", "n"), [(0, 3), (3, 0)])
+def test_empty_problems_are_left_alone(m, n, capfd):
+    assert not solve(np.ones((m, n)), np.ones(m)).solved
+    assert not solve_many(np.ones((1, m, n)), np.ones((2, m))).solved.any()
+    assert capfd.readouterr() == ("", "")

@@ -22,6 +22,7 @@ from .nnls_records import (
     STATE,
     Layout,
     X,
+    blank_records,
     layout,
 )
 from .nnls_route import Route
@@ -43,13 +44,15 @@ _FEWEST_ROWS = 32
 class DenseNNLS:
     """Solves for one matrix L (m, n), or for a stack (g, m, n). What it derives from a single matrix, it keeps.
 
+    `is_reused` promises many solves, so that a QR factorisation is made which one alone might not repay.
     An answer that is not solved holds the last x, which is within the bounds, or NaN in x[0] if the data are unusable.
     """
 
     _route: Route | None = None
 
-    def __init__(self, L: HostArray) -> None:
+    def __init__(self, L: HostArray, is_reused: bool = False) -> None:
         self._L = L
+        self._is_reused = is_reused
 
     def solve(
         self, c: HostArray, x0: HostArray | None, rtol: float, atol: float, maxiter: int, single: bool,
@@ -59,11 +62,18 @@ class DenseNNLS:
         route = self._route
         if route is None:
             m, n = self._L.shape[-2:]
-            route = self._route = Route(self._L, 1, m, n)
+            if m * n == 0:  # BLAS would print a complaint
+                return Answer(np.full(n, np.nan), False, 0, math.nan, math.nan, _METHODS[0], math.nan)
+            route = self._route = Route(self._L, 1, m, n, self._is_reused)
         where = route.plan.layout
-        records = np.zeros((1, where.size))
+        blank = route.plan.blank
+        records = blank_records(where, 1) if blank is None else blank.copy()
         record = records[0]
-        _fill(record, where, c, x0, lower, upper, single)
+        record[where.c] = c
+        if x0 is not None:
+            record[where.x] = x0
+        if not (type(lower) is type(upper) is float and lower == 0 and upper == math.inf):
+            _set_bounds(records, where, lower, upper, single)
         if maxiter > _MOST_ITERATIONS:
             maxiter = _MOST_ITERATIONS
         route.solve(records, route.m, rtol, atol, maxiter, single)
@@ -85,29 +95,34 @@ class DenseNNLS:
         """
         m, n = self._L.shape[-2:]
         members = len(c)
+        if members * m * n == 0:
+            unknown = np.full(members, np.nan)
+            zeros = np.zeros(members, np.int64)
+            return Answer(np.full((members, n), np.nan), zeros > 0, zeros, unknown, unknown, _METHODS[0], unknown)
         groups = math.prod(self._L.shape[:-2])
         where = layout(m, n)
         x = np.empty((members, n))
         fields = np.empty((X, members))
         if groups == 1 and self._route is None:
-            self._route = Route(self._L, 1, m, n)
+            self._route = Route(self._L, 1, m, n, self._is_reused)
+        lower = np.broadcast_to(lower, x.shape)
+        upper = np.broadcast_to(upper, x.shape)
+        if x0 is not None:
+            x0 = np.broadcast_to(x0, x.shape)
 
-        per_matrix = max(1, members // max(1, groups))
+        per_matrix = members // groups
         is_threaded, size, panel = _plan_pieces(m, n, groups, per_matrix)
-
-        def part(values: Any, piece: slice) -> Any:
-            """A piece's share of an argument, with the members along the last axis."""
-            if values is None or isinstance(values, float):
-                return values
-            return np.broadcast_to(values, (members, n))[piece].T
 
         def solve_piece(piece: slice) -> None:
             route = self._route
             if route is None:
                 matrices = self._L[piece.start // per_matrix : (piece.stop - 1) // per_matrix + 1]
-                route = Route(matrices, len(matrices), m, n)
+                route = Route(matrices, len(matrices), m, n, is_reused=False)
             records = np.zeros((piece.stop - piece.start, where.size))
-            _fill(records.T, where, c[piece].T, part(x0, piece), part(lower, piece), part(upper, piece), single)
+            records[:, where.c] = c[piece]
+            if x0 is not None:
+                records[:, where.x] = x0[piece]
+            _set_bounds(records, where, lower[piece], upper[piece], single)
             route.solve(records, panel, rtol, atol, min(maxiter, _MOST_ITERATIONS), single)
             x[piece] = records[:, where.x]
             fields[:, piece] = records[:, :X].T
@@ -125,22 +140,14 @@ class DenseNNLS:
         )
 
 
-def _fill(fields: HostArray, where: Layout, c: Any, x0: Any, lower: Any, upper: Any, single: bool) -> None:
-    """Write the data into zeroed records. The members, if several, lie along the last axis of every array."""
-    fields[where.c] = c
-    if x0 is not None:
-        fields[where.x] = x0
-    is_standard = type(lower) is float and type(upper) is float and lower == 0 and upper == math.inf
-    if is_standard:
-        fields[where.upper] = upper
-    elif single:
+def _set_bounds(records: HostArray, where: Layout, lower: Any, upper: Any, single: bool) -> None:
+    if single:
         # Otherwise an x at a bound would leave it on being rounded.
         with np.errstate(over="ignore", under="ignore"):
-            fields[where.lower] = np.asarray(lower, np.float32)
-            fields[where.upper] = np.asarray(upper, np.float32)
-    else:
-        fields[where.lower] = lower
-        fields[where.upper] = upper
+            lower = np.asarray(lower, np.float32)
+            upper = np.asarray(upper, np.float32)
+    records[:, where.lower] = lower
+    records[:, where.upper] = upper
 
 
 def _plan_pieces(m: int, n: int, groups: int, per_matrix: int) -> tuple[bool, int, int]:

@@ -14,7 +14,7 @@ from .cholesky import padded
 from .intrinsics import load, store
 from .jit import kernel
 from .nnls_blas import absolute_dot, add_multiple, dot
-from .nnls_pricing import ALL_COLUMNS, POOL, copy_column, fill_pool, price_pool, slope, steepest_slot
+from .nnls_pricing import ALL_COLUMNS, POOL, copy_columns, fill_pool, price_pool, slope, steepest_slot
 from .nnls_records import (
     C_NORM,
     IS_HANDED_OVER,
@@ -23,7 +23,6 @@ from .nnls_records import (
     NEGLIGIBLE,
     NIT,
     OPEN,
-    REFINE_ABOVE,
     RESIDUAL_NORM,
     STATE,
     X,
@@ -36,6 +35,7 @@ from .updated_qr import append, back_substitute, orthogonalise, remove
 
 _STEPS_PER_COLUMN = 30  # a run takes about 3 at most; more means that rounding has made a cycle
 _STALE_POOL = 0.1  # a pool is replaced when its steepest slope has fallen to this share of what it was
+_FAR_START = 1e4  # correcting a start whose residual is this many times ‖c‖₂ would lose as many digits
 _PASSIVE = np.inf  # in `barred_until`
 
 
@@ -83,7 +83,9 @@ def _start(
         if abs(x[j] - rest) * norms[j] < negligible:
             x[j] = rest
         if (lower[j] < x[j]) & (x[j] < upper[j]):
-            copy_column(L, j, row(Q, size))
+            q = row(Q, size)
+            for i in span(0, len(q)):
+                q[i] = L[i, j] if i < m else 0.0
             if append(Q, R, size, norms, passive, j, spare):
                 barred_until[j] = _PASSIVE
                 z[size] = 0.0
@@ -172,9 +174,11 @@ def run(
             pooled_group = group
             for j in span(0, n):
                 pooled[j] = j
-                copy_column(L, j, row(pool, j))
+            copy_columns(L, pooled, n, pool)
 
         negligible = 0.0 if is_first else NEGLIGIBLE * record[C_NORM]
+        if record[RESIDUAL_NORM] > _FAR_START * record[C_NORM]:
+            negligible = np.inf  # start afresh
         size = _start(L, norms, c, lower, upper, x, negligible, Q, R, z, r, s, passive, barred_until, spare)
         steps = np.int64(size > 0)  # fitting the start's columns counts as one
         stale_below = 0.0
@@ -225,7 +229,6 @@ def run(
                 barred_until[j] = steps
 
         record[NIT] += steps + (steps == 0)
-        is_inaccurate = record[RESIDUAL_NORM] > REFINE_ABOVE * record[C_NORM]  # it was a correction to a far start
-        record[NEEDS_REFINING] = is_first & is_inaccurate & (record[NIT] < maxiter)
+        record[NEEDS_REFINING] = 0.0
         record[IS_HANDED_OVER] = 1.0
         record[STATE] = MOVED

@@ -21,7 +21,6 @@ from .nnls_records import (
     NEGLIGIBLE,
     NIT,
     OPEN,
-    REFINE_ABOVE,
     RESIDUAL_NORM,
     STATE,
     X,
@@ -30,9 +29,11 @@ from .nnls_records import (
 from .nnls_verdict import EPSILON
 from .short_loops import pasted, span
 
-LAPACK_ORDER = 200  # above this order LAPACK factorises more quickly
+LAPACK_ORDER = 256  # above this order LAPACK factorises more quickly
 
-# A run loses about a factor ‖G⁻¹‖ of accuracy, if L's columns have length 1. Beyond this, refinement is too slow.
+# A run loses about a factor ‖G⁻¹‖ of accuracy, if L's columns have length 1. Beyond the first limit, which leaves x
+# about nine digits, a second run follows. Beyond the second, refinement is too slow to rely on.
+_REFINE_ABOVE = 1e7
 _REFUSE_ABOVE = 1e9
 
 _BLOCK_TRIES = 3  # Júdice and Pires's allowance of exchanges that do not lower the count of wrong variables
@@ -91,7 +92,8 @@ def prepare(matrices: Any, prepared: Any, m: int, n: int, large: bool | None) ->
                 G[j, i] = 0.0
             for i in span(0, n):
                 R[j, i] = G[j, i]
-            # The pivots can miss a small eigenvalue, as in a blur. A solve with numbers scattered over [−1, 1) does not.
+            # The pivots can miss a small eigenvalue, as in a blur. A solve with numbers
+            # that a quadratic hash scatters over [−1, 1) does not.
             probe[j] = norms[j] * (((j + 1) * (j + 1) * 40503 & 65535) / 32768 - 1)
 
         squares = np.inf
@@ -214,6 +216,6 @@ def run(prepared: Any, records: Any, work: Any, n: int, is_first: bool, maxiter:
         for j in span(0, n):
             bound = lower[j] if side[j] == _AT_LOWER else upper[j]
             x[j] = x[j] + d[j] if side[j] == _FREE else bound
-        is_inaccurate = inverse_norm * record[RESIDUAL_NORM] > REFINE_ABOVE * record[C_NORM]
+        is_inaccurate = inverse_norm * record[RESIDUAL_NORM] > _REFINE_ABOVE * record[C_NORM]
         record[NEEDS_REFINING] = is_first & is_inaccurate & (record[NIT] < maxiter)
         record[STATE] = MOVED

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .addresses import floats_at, row
+from .intrinsics import spread, store
 from .jit import inner
 from .nnls_blas import PLAIN, add_product, dot
-from .short_loops import pasted, span
+from .short_loops import LANES, lines, pasted, span
 
 # Up to this many columns, the pool holds them all. Beyond, it holds the best of each of POOL runs of neighbours,
 # which keeps it varied where neighbours are nearly equal, as in a dictionary.
@@ -20,11 +21,16 @@ POOL = 64
 
 
 @inner
-def copy_column(L: Any, j: int, out: Any) -> None:
-    for i in span(0, len(L)):
-        out[i] = L[i, j]
-    for i in span(len(L), len(out)):
-        out[i] = 0.0
+def copy_columns(L: Any, columns: Any, count: int, out: Any) -> None:
+    """Copy some of L's columns to padded rows. Going a line at a time reads a tall L only once."""
+    m = len(L)
+    for top in lines(out.shape[1]):
+        bottom = top + LANES if top + LANES < m else m
+        for slot in span(0, count):
+            j = columns[slot]
+            store(out, (slot, top), spread(0.0, out))
+            for i in span(top, bottom):
+                out[slot, i] = L[i, j]
 
 
 @inner
@@ -73,6 +79,6 @@ def fill_pool(
         if steepest > 0:
             pooled[count] = first + best
             slopes[count] = steepest
-            copy_column(L, pooled[count], row(pool, count))
             count += 1
+    copy_columns(L, pooled, count, pool)
     return count

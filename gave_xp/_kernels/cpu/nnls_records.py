@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._types import HostArray
 from .jit import inner
 from .short_loops import span
 
@@ -24,9 +25,6 @@ X = 8
 
 # The states. The methods run on the OPEN members, and leave them MOVED.
 NEW, MOVED, DOUBTFUL, OPEN, SOLVED, INVALID = range(6)
-
-# A run that loses more than this factor of accuracy, which leaves x about nine digits, is followed by another.
-REFINE_ABOVE = 1e7
 
 # In a second run, a variable that moves Lx by less than this share of ‖c‖₂ starts at its bound. It is usually a zero
 # that rounding disturbed, which spoils the rows where c is zero. If not, the method brings it back.
@@ -55,6 +53,13 @@ def layout(m: int, n: int) -> Layout:
         c=slice(X + 4 * n, X + 4 * n + m),
         size=X + 4 * n + 2 * m,
     )
+
+
+def blank_records(where: Layout, members: int) -> HostArray:
+    """Records of problems with c = 0, x = 0 and the bounds 0 ≤ x."""
+    records = np.zeros((members, where.size))
+    records[:, where.upper] = np.inf
+    return records
 
 
 @inner

@@ -15,20 +15,40 @@ from ..._types import HostArray
 from . import nnls_lawson_hanson as lawson_hanson
 from . import nnls_pivoting as pivoting
 from .nnls_pricing import ALL_COLUMNS
-from .nnls_records import DOUBTFUL, IS_HANDED_OVER, MOVED, NEEDS_REFINING, NIT, OPEN, STATE, Layout, layout
+from .nnls_records import (
+    DOUBTFUL,
+    IS_HANDED_OVER,
+    MOVED,
+    NEEDS_REFINING,
+    NIT,
+    OPEN,
+    STATE,
+    Layout,
+    blank_records,
+    layout,
+)
 from .nnls_verdict import review, settle_doubts
 
-_RUNS = (True, False, False)  # whether each is the first: one finds the active set, and two may refine
+# Whether each run is the first. That one finds the active set, and the others may refine.
+_PIVOTING_RUNS = (True, False, False)
+_LAWSON_HANSON_RUNS = (True, False)
 
-# Lawson and Hanson's steps are cheaper on L's triangular factor. Finding it pays if that removes this share of the
-# rows, and if L's entries times the members are enough to hide the Python around it.
+# Lawson and Hanson's steps are cheaper on L's triangular factor. Finding it pays if L is at least twice as tall as
+# wide, and if its entries times the members are enough to hide the Python around it.
 _REDUCE_FROM_ASPECT = 2
 _REDUCE_FROM_ENTRIES = 2**16
+
+# An ill-conditioned problem often ends in a few steps. So a single one first takes about as many on L itself as
+# the factorisation would cost: this many, and one for every four columns.
+_STEPS_BEFORE_REDUCING = 40
+
+_SHORT_RECORD = 1024  # copying a blank one saves a microsecond, which matters only to small problems
 _QR_BLOCK = 32  # LAPACK's usual block size
 
 
 class _Plan(NamedTuple):
     layout: Layout
+    blank: HostArray | None  # the record of a problem with c = 0 and the standard bounds, if it is short
     prepared_size: int
     pivoting_work: int
     lawson_hanson_work: int
@@ -38,8 +58,10 @@ class _Plan(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _plan(m: int, n: int) -> _Plan:
+    where = layout(m, n)
     return _Plan(
-        layout=layout(m, n),
+        layout=where,
+        blank=blank_records(where, 1) if where.size <= _SHORT_RECORD else None,
         prepared_size=pivoting.prepared_size(n),
         pivoting_work=pivoting.work_size(n),
         lawson_hanson_work=lawson_hanson.work_size(m, n),
@@ -53,7 +75,8 @@ class Route:
 
     _reduction: "_Reduction | None" = None
 
-    def __init__(self, L: HostArray, groups: int, m: int, n: int, may_pivot: bool = True) -> None:
+    def __init__(self, L: HostArray, groups: int, m: int, n: int, is_reused: bool, may_pivot: bool = True) -> None:
+        self.is_reused = is_reused
         self.m = m
         self.n = n
         self.plan = plan = _plan(m, n)
@@ -76,25 +99,32 @@ class Route:
 
         if self.suits_pivoting:
             work = np.empty(plan.pivoting_work)
-            for is_first in _RUNS:
+            for is_first in _PIVOTING_RUNS:
                 pivoting.run(self.prepared, records, work, n, is_first, maxiter, plan.large)
                 if not self._is_any_open(records, panel, rtol, atol, single):
                     return
 
-        runs: tuple[bool, ...] = _RUNS
-        if self._repays_reduction(records):
-            if self._reduction is None:
-                self._reduction = _Reduction(self.matrices.reshape(m, n))
-            self._reduction.solve(records, plan.layout, rtol, maxiter)
-            if not self._is_any_open(records, panel, rtol, atol, single):
-                return
-            runs = (False,)
-
         work = np.empty(plan.lawson_hanson_work)
-        for is_first in runs:
-            lawson_hanson.run(self.matrices, self.prepared, records, work, m, n, is_first, maxiter, plan.wide)
+        for is_first in _LAWSON_HANSON_RUNS:
+            if is_first and self._repays_reduction(records):
+                self._run_reduced(records, work, rtol, maxiter)
+            else:
+                lawson_hanson.run(self.matrices, self.prepared, records, work, m, n, is_first, maxiter, plan.wide)
             if not self._is_any_open(records, panel, rtol, atol, single):
                 return
+
+    def _run_reduced(self, records: HostArray, work: HostArray, rtol: float, maxiter: int) -> None:
+        m = self.m
+        n = self.n
+        if len(records) == 1 and not self.is_reused:
+            limit = min(maxiter, int(records[0, NIT]) + _STEPS_BEFORE_REDUCING + n // 4)
+            lawson_hanson.run(self.matrices, self.prepared, records, work, m, n, True, limit, self.plan.wide)
+            if records[0, NIT] < limit or limit == maxiter:
+                return
+            records[0, STATE] = OPEN
+        if self._reduction is None:
+            self._reduction = _Reduction(self.matrices.reshape(m, n))
+        self._reduction.solve(records, self.plan.layout, rtol, maxiter)
 
     def _repays_reduction(self, records: HostArray) -> bool:
         entries = self.m * self.n
@@ -116,12 +146,12 @@ class _Reduction:
     """A tall L = QR, so that min ‖Rx − Qᵀc‖₂ has the same answer."""
 
     def __init__(self, L: HostArray) -> None:
-        m, n = L.shape
-        # Householder's method loses the light rows unless the heavy ones come first (Cox and Higham, 1998).
+        n = L.shape[1]
+        # Householder's method loses the light rows unless the heavy ones come first.
         weights = np.einsum("ij,ij->i", L, L)
         self._order = np.argsort(-weights)
         self._reflectors, self._blocks, _ = lapack.dgeqrt(min(_QR_BLOCK, n), L[self._order], overwrite_a=True)
-        self._route = Route(np.triu(self._reflectors[:n]), 1, n, n, may_pivot=False)
+        self._route = Route(np.triu(self._reflectors[:n]), 1, n, n, is_reused=True, may_pivot=False)
 
     def solve(self, records: HostArray, long: Layout, rtol: float, maxiter: int) -> None:
         """Move each open member's x to the answer for R."""
@@ -131,8 +161,9 @@ class _Reduction:
         c = records[chosen, long.c].take(self._order, axis=1)
         rotated, _ = lapack.dgemqrt(self._reflectors, self._blocks, c.T, trans="T", overwrite_c=True)
 
-        reduced = np.zeros((len(chosen), short.size))
+        reduced = blank_records(short, len(chosen))
         reduced[:, NIT] = records[chosen, NIT]
+        reduced[:, NEEDS_REFINING] = True  # the method must end by its own criterion, even if the start passes
         reduced[:, short.x] = records[chosen, long.x]
         reduced[:, short.lower] = records[chosen, long.lower]
         reduced[:, short.upper] = records[chosen, long.upper]

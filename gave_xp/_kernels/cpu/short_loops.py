@@ -11,6 +11,10 @@ import numba
 from llvmlite import ir
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from .threads import LINE
+
+LANES = LINE // 8
+
 
 class _Span(numba.types.SimpleIteratorType):
     def __init__(self) -> None:
@@ -47,10 +51,10 @@ def span(typing_context: Any, start: Any, stop: Any) -> Any:
 
 @intrinsic
 def lines(typing_context: Any, stop: Any) -> Any:
-    """The same for ``range(0, stop, 8)``: the starts of the cache lines of a float64 vector."""
+    """The same for ``range(0, stop, LANES)``: the starts of the cache lines of a float64 vector."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _make_span(context, builder, args[0].type(0), args[0], args[0].type(8))
+        return _make_span(context, builder, args[0].type(0), args[0], args[0].type(LANES))
 
     return _Span()(numba.int64), generate
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .addresses import row
+from .addresses import floats_at, row
 from .intrinsics import load, spread, store
 from .jit import inner
-from .nnls_blas import add_multiple, dot
+from .nnls_blas import PLAIN, TRANSPOSED, add_multiple, add_product, dot
 from .short_loops import lines, pasted, span
 
+_BLAS_ENTRIES = 2048  # a product with more of Q than this repays a call to BLAS
 _MAX_PASSES = 4  # two suffice unless rows are heavy; a vector that still shrinks after four is rounding error
 _LITTLE_CANCELLED = 0.25  # a pass that keeps this share of the squared length leaves the vector orthogonal
 _NEARLY_DEPENDENT = 1e-7  # a column nearer to the span than this share of its length is checked for being in it
@@ -27,11 +28,19 @@ def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> f
     """Take from v its part in the span of Q's first rows, add that to `coefficients`, and return ‖v‖²."""
     squares = dot(v, v)
     for _ in span(0, _MAX_PASSES):
-        for a in span(0, size):
-            spare[a] = dot(row(Q, a), v)
-            coefficients[a] += spare[a]
-        for a in span(0, size):
-            add_multiple(-spare[a], row(Q, a), v)
+        if size * len(v) > _BLAS_ENTRIES:
+            basis = floats_at(Q, 0, (size, len(v)))
+            add_product(TRANSPOSED, basis, v, 0.0, spare, 1, 0)
+            for a in span(0, size):
+                coefficients[a] += spare[a]
+                spare[a] = -spare[a]
+            add_product(PLAIN, basis, spare, 1.0, v, 1, 0)
+        else:
+            for a in span(0, size):
+                spare[a] = dot(row(Q, a), v)
+                coefficients[a] += spare[a]
+            for a in span(0, size):
+                add_multiple(-spare[a], row(Q, a), v)
         before = squares
         squares = dot(v, v)
         if squares >= _LITTLE_CANCELLED * before:
