@@ -96,7 +96,7 @@ def test_reaches_scipys_residual(kind, noise):
         ("positive", 30, 8, "pivoting"),
         ("units", 200, 40, "pivoting"),
         ("zero columns", 50, 20, "pivoting"),
-        ("positive", 700, 330, "pivoting"),
+        ("positive", 700, 450, "pivoting"),
         ("positive", 20, 60, "lawson-hanson"),
         ("positive", 30, 900, "lawson-hanson"),
         ("vandermonde", 60, 14, "lawson-hanson"),

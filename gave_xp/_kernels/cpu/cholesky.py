@@ -1,7 +1,7 @@
 """Cholesky's factorisation A = RᵀR of a matrix that fits in cache, where a call to LAPACK costs more than its work.
 
 Everything is float64. For a matrix of order n, the array `R` (in C order) needs ``padded(n)`` rows and columns or
-more, and a right-hand side as many entries. The padding is overwritten, and need not be initialised.
+more. The padding is overwritten, and need not be initialised.
 """
 
 from typing import Any
@@ -19,7 +19,6 @@ _PANEL = 4  # rows at a time: four lines of sums and their operands fill sixteen
 _ONE = np.uint64(1)
 _TWO = np.uint64(2)
 _THREE = np.uint64(3)
-_FOUR = np.uint64(_PANEL)
 
 
 @inner
@@ -98,44 +97,16 @@ def factor(R: Any, order: int) -> bool:
 @inner
 def solve(R: Any, order: int, rhs: Any) -> None:
     """Overwrite `rhs` with A⁻¹ rhs, given what `factor` left in R."""
-    panels = (order + _PANEL - 1) // _PANEL
-    end = np.uint64(panels * _PANEL)
-    for j in range(np.uint64(order), end):
-        rhs[j] = 0.0
-
-    # Rᵀy = rhs
-    for panel in range(panels):
-        k0 = np.uint64(panel * _PANEL)
-        k1 = k0 + _ONE
-        k2 = k0 + _TWO
-        k3 = k0 + _THREE
-        y0 = rhs[k0] * R[k0, k0]
-        y1 = (rhs[k1] - R[k0, k1] * y0) * R[k1, k1]
-        y2 = (rhs[k2] - R[k0, k2] * y0 - R[k1, k2] * y1) * R[k2, k2]
-        y3 = (rhs[k3] - R[k0, k3] * y0 - R[k1, k3] * y1 - R[k2, k3] * y2) * R[k3, k3]
-        rhs[k0] = y0
-        rhs[k1] = y1
-        rhs[k2] = y2
-        rhs[k3] = y3
-        for j in range(k0 + _FOUR, end):
-            rhs[j] -= R[k0, j] * y0 + R[k1, j] * y1 + R[k2, j] * y2 + R[k3, j] * y3
-
-    # Rx = y
-    for panel in range(panels - 1, -1, -1):
-        k0 = np.uint64(panel * _PANEL)
-        k1 = k0 + _ONE
-        k2 = k0 + _TWO
-        k3 = k0 + _THREE
-        y0 = rhs[k0]
-        y1 = rhs[k1]
-        y2 = rhs[k2]
-        y3 = rhs[k3]
-        for j in range(k0 + _FOUR, end):
-            y0 -= R[k0, j] * rhs[j]
-            y1 -= R[k1, j] * rhs[j]
-            y2 -= R[k2, j] * rhs[j]
-            y3 -= R[k3, j] * rhs[j]
-        rhs[k3] = y3 * R[k3, k3]
-        rhs[k2] = (y2 - R[k2, k3] * rhs[k3]) * R[k2, k2]
-        rhs[k1] = (y1 - R[k1, k3] * rhs[k3] - R[k1, k2] * rhs[k2]) * R[k1, k1]
-        rhs[k0] = (y0 - R[k0, k3] * rhs[k3] - R[k0, k2] * rhs[k2] - R[k0, k1] * rhs[k1]) * R[k0, k0]
+    k: Any
+    n: Any = np.uint64(order)
+    for k in range(n):  # Rᵀy = rhs
+        y = rhs[k] * R[k, k]
+        rhs[k] = y
+        for j in range(k + _ONE, n):
+            rhs[j] -= R[k, j] * y
+    for done in range(n):  # Rx = y
+        k = n - _ONE - done
+        y = rhs[k]
+        for j in range(k + _ONE, n):
+            y -= R[k, j] * rhs[j]
+        rhs[k] = y * R[k, k]

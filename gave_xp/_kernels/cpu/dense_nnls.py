@@ -79,7 +79,9 @@ class DenseNNLS:
         route.solve(records, route.m, rtol, atol, maxiter, single)
 
         state, nit, start_norm, residual_norm, optimality, is_handed_over = record[: IS_HANDED_OVER + 1].tolist()
-        x = record[where.x].copy()
+        x = record[where.x]
+        if blank is None:
+            x = x.copy()  # a view would keep a long record alive
         if state == INVALID:
             x[:1] = np.nan
         method = _METHODS[is_handed_over != 0 or not route.suits_pivoting]

@@ -104,7 +104,7 @@ def _start(
 def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any) -> int:
     """Move the passive variables along `step` until one meets a bound. Return its position, or −1 if none does."""
     share = 1.0
-    blocking = -1
+    blocking = np.int64(-1)
     stop = 0.0
     for a in span(0, size):
         j = passive[a]

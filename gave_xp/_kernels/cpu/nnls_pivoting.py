@@ -29,7 +29,7 @@ from .nnls_records import (
 from .nnls_verdict import EPSILON
 from .short_loops import pasted, span
 
-LAPACK_ORDER = 256  # above this order LAPACK factorises more quickly
+LAPACK_ORDER = 416  # up to about here the in-cache factorisation is as quick as LAPACK, and waits for no thread
 
 # A run loses about a factor ‖G⁻¹‖ of accuracy, if L's columns have length 1. Beyond the first limit, which leaves x
 # about nine digits, a second run follows. Beyond the second, refinement is too slow to rely on.

@@ -126,7 +126,7 @@ def review(
     """
     members, stride = records.shape
     per_matrix = members // len(prepared)
-    least = INVALID
+    least: Any = INVALID
     first = 0
     while first < members:
         # Neighbours that share a matrix share the products.
@@ -171,7 +171,7 @@ def settle_doubts(
     p = row(sums, 0)
     terms = row(sums, 1)  # |L|ᵀs
     unfitted = row(sums, 2)  # positive if the column touches a row that is not fitted to rounding
-    least = INVALID
+    least: Any = INVALID
     for k in span(0, len(records)):
         record = row(records, k)
         if record[STATE] == DOUBTFUL:
