@@ -5,10 +5,11 @@ the norms of L's columns. `records` has a row for each member: the fields below,
 each of length n, then c and r = Lx − c, each of length m. Each group has the same number of consecutive members.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._types import HostArray
 from .jit import inner
 from .short_loops import span
 
@@ -25,9 +26,6 @@ X = 8
 # The states. The methods run on the OPEN members, and leave them MOVED.
 NEW, MOVED, DOUBTFUL, OPEN, SOLVED, INVALID = range(6)
 
-# A run that loses more than this factor of accuracy is followed by another.
-REFINE_ABOVE = 1e5
-
 # In a second run, a variable that moves Lx by less than this share of ‖c‖₂ starts at its bound. It is usually a zero
 # that rounding disturbed, which spoils the rows where c is zero. If not, the method brings it back.
 NEGLIGIBLE = 1e-11
@@ -35,6 +33,33 @@ NEGLIGIBLE = 1e-11
 # Between these, no product of two norms overflows, and none underflows even when multiplied by ε².
 _LEAST_SQUARE = 1e-240
 _GREATEST_SQUARE = 1e240
+
+
+class Layout(NamedTuple):
+    """Where the vectors that Python reads or writes lie in a record."""
+
+    x: slice
+    lower: slice
+    upper: slice
+    c: slice
+    size: int
+
+
+def layout(m: int, n: int) -> Layout:
+    return Layout(
+        x=slice(X, X + n),
+        lower=slice(X + 2 * n, X + 3 * n),
+        upper=slice(X + 3 * n, X + 4 * n),
+        c=slice(X + 4 * n, X + 4 * n + m),
+        size=X + 4 * n + 2 * m,
+    )
+
+
+def blank_records(where: Layout, members: int) -> HostArray:
+    """Records of problems with c = 0, x = 0 and the bounds 0 ≤ x."""
+    records = np.zeros((members, where.size))
+    records[:, where.upper] = np.inf
+    return records
 
 
 @inner
