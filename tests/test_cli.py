@@ -127,7 +127,7 @@ def test_a_file_named_with_a_variable_is_not_overwritten(run):
 
 def test_each_part_is_described(run):
     Path("A.txt").write_text("V1 V2\n1 4 1\n2 1 5\n")
-    Path("b.txt").write_text("-7 # first\n10\n")
+    Path("b.txt").write_text("-7 # first\n\n10\n\n")
     status, out, err = run("solve --A A.txt --B 1 --b b.txt --json")
     parts = strict_json(out)["parts"]
     assert status == 0
@@ -135,7 +135,7 @@ def test_each_part_is_described(run):
         "A: 2 x 2, from A.txt; skipped 1 header line, row labels",
         f"gave-xp: warning: {parts['A']['warnings'][0]}",
         "B: the number 1",
-        "b: vector of length 2, from b.txt; skipped 1 comment",
+        "b: vector of length 2, from b.txt; skipped 1 comment, 1 empty line",
     ]
     assert "--no-row-labels" in err
     assert parts["B"]["shape"] == []
@@ -144,7 +144,7 @@ def test_each_part_is_described(run):
         "sparse": False,
         "file": "b.txt",
         "variable": None,
-        "skipped": ["1 comment"],
+        "skipped": ["1 comment", "1 empty line"],
         "warnings": [],
     }
 

@@ -139,6 +139,7 @@ def test_what_is_settled_needs_no_warning(read, text, options, expected):
         ("a,b,c\n1,2,3\n", {"header": False}, "line 1, column 1: 'a' is not a number"),
         ("1\n2\n", {"row_labels": True}, "numbers after the row label"),
         ("1,2,3\n", {"header": True}, "no numbers"),
+        ("a,b\n-,-\n1,2\n", {}, "if this line gives the units"),
         ("name,x\nfirst,4\n", {}, "row_labels=True"),
         (" 0 1\n0 4 1\n1 1 5\n", {}, "header=True"),
         ("1,2,3\n", {"header": 0}, "header must be True, False or None"),

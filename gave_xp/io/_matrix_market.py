@@ -50,7 +50,7 @@ def read_plain_matrix_market(data: bytes) -> StoredArray | None:
     if lines != header.entries or lines == 0 or is_sparse_vector:
         return None
     try:
-        return _assemble(_parse_with_scipy(memoryview(data)[head.end() :], header), header)
+        return _assemble(_parse_with_scipy(data, head.end(), header), header)
     except (OverflowError, ValueError, _EntryError):
         return None
 
@@ -66,17 +66,23 @@ def read_matrix_market(lines: list[str]) -> StoredArray:
         raise ValueError(f"line {number}: {error}") from None
 
 
-def _parse_with_scipy(body: memoryview, header: Header) -> _Entries:
-    """Declare the entries general and real, so that SciPy hands them back as they are listed."""
+def _parse_with_scipy(data: bytes, start: int, header: Header) -> _Entries:
+    """Parse the entries from byte `start` on. Declared general and real, they come back just as they are listed."""
     from scipy.io import mmread
 
     if header.indices:
         m, n = header.shape
         field = "real" if header.has_values else "pattern"
-        head = f"%%MatrixMarket matrix coordinate {field} general\n{m} {n} {header.entries}\n"
+        banner = f"%%MatrixMarket matrix coordinate {field} general"
+        sizes = f"{m} {n} {header.entries}"
     else:
-        head = f"%%MatrixMarket matrix array real general\n{header.entries} 1\n"
-    listed = mmread(io.BytesIO(head.encode() + body), spmatrix=False)
+        banner = "%%MatrixMarket matrix array real general"
+        sizes = f"{header.entries} 1"
+    # Most coordinate files are declared so already, and copying one costs a third as much as parsing it.
+    if not (header.indices and data.startswith(banner.encode())):
+        data = f"{banner}\n{sizes}\n".encode() + memoryview(data)[start:]
+
+    listed = mmread(io.BytesIO(data), spmatrix=False)
     if header.indices:
         return _Entries(listed.data, listed.row, listed.col)
     return _Entries(listed[:, 0])

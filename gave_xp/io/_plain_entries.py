@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 Stream: TypeAlias = NDArray[np.uint64]
 
 _WORD_BITS = 64
-_CHUNK_BYTES = 1 << 19  # with its streams, a chunk stays in the processor's cache
+_CHUNK_BYTES = 1 << 19  # small enough to stay in the processor's cache, and large enough to spread NumPy's overhead
 
 
 class _Chunk:

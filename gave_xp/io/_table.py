@@ -69,5 +69,14 @@ def _describe_skipped(heading: int, has_labels: bool, comments: int) -> list[str
     return skipped
 
 
+def note_gaps(texts: list[str], table: Table) -> None:
+    """Count the empty lines between the rows. In a single column, each may be a missing number."""
+    stop = len(texts)
+    while not texts[stop - 1]:
+        stop -= 1
+    if gaps := texts[table.lines[0].number : stop].count(""):
+        table.notes.skipped.append(_counted(gaps, "empty line"))
+
+
 def _counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count} {noun}s"

@@ -10,7 +10,7 @@ from ._contents import Contents, TextOptions
 from ._decode import plain_spelling
 from ._labels import question_named_index
 from ._lines import Line, is_meant_as_number, is_number
-from ._table import Table, find_table
+from ._table import Table, find_table, note_gaps
 
 _SETTLE_DECIMAL = "say which with decimal=',' or '.' (--decimal on the command line)"
 _DECIMAL_COMMA = re.compile(r"\s*[-+−]?\d+(,\d+)?([ed][-+]?\d+)?\s*", re.IGNORECASE)
@@ -41,6 +41,7 @@ def read_text(texts: list[str], options: TextOptions) -> Contents:
     mark = options.decimal or _decimal_mark(table)
     rows = [_read_row(line, table, mark) for line in table.lines]
     _check_widths(rows, table)
+    note_gaps(texts, table)
     has_points = any("." in line.text for line in table.lines)
     return _contents(np.array(rows), table, options, mark, has_points)
 
@@ -78,6 +79,7 @@ def _read_plain(texts: list[str], options: TextOptions) -> Contents | None:
         matrix = np.loadtxt(body, delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
+    note_gaps(texts, table)
     return _contents(matrix, table, options, mark, has_points)
 
 
@@ -157,7 +159,9 @@ def _advice(line: Line, table: Table, cell: str, is_first_column: bool) -> str:
     if line is not table.lines[0] or not cell or is_number(cell) or _GROUPED.fullmatch(cell):
         return ""
     advice = ""
-    if not table.names:
+    if set(table.cells(line.text)) == {"-"}:  # spreadsheets also write a zero so
+        advice += "; if this line gives the units, begin it with #"
+    elif not table.names:
         advice += "; if this line is a title or a header, begin it with # or pass header=True (--header)"
     has_more_columns = len(table.cells(line.text)) > 1
     if is_first_column and has_more_columns and not table.has_labels and not is_meant_as_number(cell):
