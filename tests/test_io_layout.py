@@ -84,7 +84,15 @@ def test_a_title_can_look_like_a_shorter_header(read):
     with pytest.warns(UserWarning, match="read as numbers"):
         assert read("Vector b\n1 2 3\n") == [[1, 2, 3]]
     assert read("Matrix A\n4.5 1 0\n1 5 2\n") == [[4.5, 1, 0], [1, 5, 2]]
+    assert read("Problem 7\n1 4 1\n2 1 5\n") == [[1, 4, 1], [2, 1, 5]]
     assert read("Matrix;\n1;4\n2;5\n") == [[1, 4], [2, 5]]
+
+
+def test_the_whole_parts_of_decimals_are_not_taken_for_labels(read):
+    with pytest.raises(ValueError, match="decimal comma"):
+        read("loads\n1,5\n2,25\n")
+    assert read("loads\n1,5\n2,25\n", decimal=",") == [[1.5], [2.25]]
+    assert read("loads\n1,5\n2,25\n", row_labels=True) == [[5], [25]]
 
 
 def test_quoted_labels_beside_bare_numbers_leave_no_doubt(read):
@@ -125,6 +133,7 @@ def test_column_numbers_over_whole_numbers_stay_data(read, first, separator):
         (" 0 1\n0 4 1\n1 1 5\n", {"header": True, "row_labels": True}, [[4, 1], [1, 5]]),
         (",a,b\n7,4,1\n3,1,5\n", {"row_labels": True}, [[4, 1], [1, 5]]),
         (",a,b\n0,4,1\n1,1,5\n", {"row_labels": False}, [[0, 4, 1], [1, 1, 5]]),
+        (",0\nx,3.5\ny,2.5\n", {}, [[3.5], [2.5]]),
         ("row one,4\nrow two,5\n", {"row_labels": True}, [[4], [5]]),
         ("name;x\nfirst;4,5\nsecond;5\n", {"row_labels": True}, [[4.5], [5]]),
     ],

@@ -167,6 +167,11 @@ def test_a_guess_is_a_warning_at_the_call_or_part_of_the_error():
         read_problem(L="L.csv", c=typed("c.txt", "7 8"))
 
 
+def test_a_column_that_is_too_long_by_a_leading_zero():
+    with pytest.raises(ValueError, match="header from pandas"):
+        read_problem(M=saved(M=A), q=typed("q.csv", "0\n1.5\n2.5\n3.5\n"))
+
+
 def test_parts_that_are_not_one_problem():
     with pytest.raises(ValueError, match="got A, b"):
         read_problem(A="A.csv", b="b.csv")

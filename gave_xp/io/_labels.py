@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import HostArray
 from ._contents import Notes
-from ._lines import Line, counts_from, filled_cells, is_meant_as_number, split
+from ._lines import Line, counts_from, filled_cells, is_meant_as_number, is_number, split
 
 SETTLE_LABELS = "say which with row_labels=True or False (--row-labels or --no-row-labels on the command line)"
 
@@ -72,6 +72,8 @@ def _is_one_cell_shorter(header: Line, row: Line, separator: str) -> bool:
     if len(split(header.text, separator)) == width:
         return False
     names = split(_REMARK.sub("", header.text), separator)
+    if 0 < sum(map(is_number, names)) < len(names):  # a title such as "Problem 7", or a detail such as "Rows,2"
+        return False
     filled_width = len(filled_cells(row.text, separator))
     return len(names) == width - 1 and sum(map(bool, names)) == filled_width - 1
 

@@ -127,7 +127,9 @@ def _best_separator(lines: list[Line], decimal: str | None) -> str:
     # Titles have no say. A row begins with a number or, if the rows have labels, at least ends with one.
     rows = [text for text in last_lines if re.match(r"\W*\d", text)]
     labelled_rows = [text for text in last_lines if _ends_in_number(text)]
-    sample = rows or labelled_rows or last_lines
+    sample = rows or last_lines
+    if len(labelled_rows) > len(rows) and last_lines[-1] not in rows:
+        sample = labelled_rows
 
     def score(separator: str) -> int:
         cells = [cell for text in sample for cell in filled_cells(text, separator)]

@@ -111,10 +111,11 @@ def fit_to_matrix(role: str, part: Part, matrix_role: str, matrix_shape: Shape) 
         return array  # the solver checks its shape
     if role == "B" and shape == matrix_shape[-2:]:
         return array
-    raise ValueError(
-        f"{part.path}: {role} has shape {shape}; {matrix_role} has {matrix_shape}, "
-        f"so it must be {_expected(role, length)}"
-    )
+
+    fault = f"{role} has shape {shape}; {matrix_role} has {matrix_shape}, so it must be {_expected(role, length)}"
+    if shape == (length + 1, 1) and not part.variable and array[0, 0] == 0:
+        fault += "; if its first line, 0, is a header from pandas, pass header=True (--header)"
+    raise ValueError(f"{part.path}: {fault}")
 
 
 def _expected(role: str, length: int) -> str:

@@ -47,6 +47,10 @@ class _Chunk:
 
 def count_plain_lines(data: bytes, start: int, indices: int, has_value: bool) -> int | None:
     """Count the lines from byte `start` on, or return None if any is not plain. The last must have its line end."""
+    # Until glibc has seen a larger block freed, it returns each chunk's temporaries to the system, and the page faults
+    # of getting them back more than double the time.
+    np.empty(4 * _CHUNK_BYTES, np.uint8)
+
     lines = 0
     while start < len(data):
         stop = data.rfind(b"\n", start, start + _CHUNK_BYTES) + 1

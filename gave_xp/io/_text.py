@@ -105,7 +105,9 @@ def _decimal_mark(table: Table) -> str:
 
 def _check_commas_separate(table: Table, example: Line) -> None:
     has_two_names = sum(map(bool, table.names)) == 2
-    if has_two_names or table.skip:
+    # Under a title, the whole parts of 1,5 and 2,25 look like row labels, so a guess at those settles nothing.
+    surely_skips = table.skip > 0 and not table.notes.doubts
+    if has_two_names or surely_skips:
         return
     if all(_DECIMAL_COMMA.fullmatch(line.text) for line in table.lines):
         raise AmbiguousCommaError(
