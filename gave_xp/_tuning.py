@@ -30,6 +30,14 @@ ILL_CONDITIONED_GRAM = 1e9
 DOMINANCE = 1.5
 
 
+def shares_factors(n: int, members_per_matrix: int) -> bool:
+    """Whether one factorisation for all, and then matrix products, beats a compiled solve for each (relu-layer).
+
+    That is so from 8 members at n = 300, 16 at n = 128 and a few hundred at n = 64, and never at n = 32.
+    """
+    return n > 48 and members_per_matrix >= MANY_RIGHT_HAND_SIDES and members_per_matrix * n**4 >= 2**32
+
+
 class Budget(NamedTuple):
     """When a stage is given up, in its method's unit of effort. None stands for the method's own figure."""
 
@@ -100,13 +108,10 @@ SURELY_FREE_BYTES = 2**25
 
 # Which kernel (_kernels/choose.py)
 
-# Newton's method in one compiled call beats sweeps up to this m n² and these entries (speed, specialists). With its
-# factors kept from solve to solve it does so for as long as they and the matrices fit in the last-level cache.
-NEWTON_WORK = 420**3
-KEPT_NEWTON_WORK = 1100**3
-NEWTON_ENTRIES = 1100**2
-# Above this order, many right-hand sides are better served by one shared factorisation than by one each.
-SHARED_FACTORS_ORDER = 64
+# Newton's method in one compiled call beats sweeps up to these entries (speed, specialists). With its factors kept
+# from solve to solve it does so for as long as they and the matrices fit in the last-level cache.
+NEWTON_ENTRIES = 420**2
+KEPT_NEWTON_ENTRIES = 1100**2
 # Up to this order the factors of a dense pivoting step take under a gigabyte, and Ctrl-C is seen within seconds.
 PIVOTING_ORDER = 8000
 # Pivoting on a band beats relaxation and multigrid while it has fewer diagonals than this.

@@ -66,7 +66,7 @@ def test_a_hard_sparse_problem_is_never_made_dense(monkeypatch):
 def test_a_factorisation_that_cannot_fit_is_not_begun(monkeypatch):
     A = np.random.default_rng(0).standard_normal((1050, 1050))
     monkeypatch.setattr(Backend, "free_memory", lambda self: 2e7)
-    monkeypatch.setattr("gave_xp._linear.inverse._dense", None)
+    monkeypatch.setattr("gave_xp._linear.dense.pseudo_inverse", None)
     monkeypatch.setattr("gave_xp._linear.krylov._rounds", lambda n: range(1))  # only so that the test is quick
     result = quietly(gx.solve, A, A.T.copy(), np.ones(1050), rng=0)
     assert "A factorisation would not fit in memory" in result.message

@@ -14,7 +14,7 @@ from checks import quietly
 
 import gave_xp as gx
 from gave_xp import gallery
-from gave_xp._api.inputs import load_matrix
+from gave_xp._api.loading import load_matrix
 from gave_xp._backends import choose
 from gave_xp._batch import Layout
 from gave_xp._operators import Rows

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
+from gave_xp import _tuning as tuning
 from gave_xp._backends import choose
 from gave_xp._kernels.reference.anderson import Anderson
 from gave_xp._kernels.reference.step import Rule, Stepper
 from gave_xp._operators import Dense, Diagonal
-from gave_xp._problems import Gave
-from gave_xp.methods import RIM, Accelerated, _costs
+from gave_xp._problems import EquationSystem, Gave
+from gave_xp.methods import RIM, Accelerated
 
 pytestmark = pytest.mark.torch
 torch = pytest.importorskip("torch")
@@ -31,7 +32,7 @@ def on_meta(m, n, A_groups, B_groups, shared, dtype="float32"):
     A = Dense(backend, backend.full((A_groups, m, n), 1))
     B = Dense(backend, backend.full((B_groups, m, n), 1)) if B_groups else Diagonal(backend, backend.full((1, 1, n), 1))
     b, x = backend.full((A_groups, shared, m), 1), backend.full((A_groups, shared, n), 0)
-    return Gave(backend=backend, A=A, B=B, b=b, unit=None, tolerance=None, reference=None), x
+    return Gave(system=EquationSystem(A=A, B=B), b=b, unit=None, tolerance=None, reference=None), x
 
 
 def sampler(method, problem):
@@ -102,7 +103,7 @@ def test_a_partition_step_keeps_to_its_budget(method, kind):
     # So large that gathered blocks are not kept, which is the dearer case.
     m, n, *batch = KINDS[kind]
     problem, x = on_meta(*((4200, 4200) if m == n else (70, 2**19)), *batch)
-    assert per_step(sampler(method, problem), x) <= _costs.LAUNCHES_PER_STEP <= 16
+    assert per_step(sampler(method, problem), x) <= tuning.LAUNCHES_PER_STEP <= 16
 
 
 def test_the_model_counts_the_launches_of_an_accelerated_sweep():
@@ -114,7 +115,7 @@ def test_the_model_counts_the_launches_of_an_accelerated_sweep():
         anderson.extrapolate(x, *stepper.run(x, partition, np.arange(len(partition))[None]))
 
     sweep()
-    assert len(launches(sweep)) <= _costs.LAUNCHES_PER_STEP * len(partition) + _costs.LAUNCHES_PER_SWEEP
+    assert len(launches(sweep)) <= tuning.LAUNCHES_PER_STEP * len(partition) + tuning.LAUNCHES_PER_SWEEP
 
 
 @pytest.mark.parametrize("step", ["polyak", "constant"])
@@ -129,10 +130,10 @@ def modelled(m, n, dtype):
     """For accelerated sweeps: the blocks in a sweep, and the shares of launches and of syncs in the time."""
     problem, _ = on_meta(m, n, 1, 1, 1, dtype)
     partition, sweeps = Accelerated().partition(problem, np.random.default_rng(0))
-    memory = 3 * m * n * problem.backend.bits / 8 / _costs.DEVICE.bandwidth
-    steps = len(partition) * _costs.LAUNCHES_PER_STEP * _costs.DEVICE.launch
-    stretch = sweeps * (memory + steps + _costs.LAUNCHES_PER_SWEEP * _costs.DEVICE.launch)
-    syncs = _costs.SYNCS_PER_CHECK * _costs.DEVICE.sync
+    memory = 3 * m * n * problem.backend.bits / 8 / tuning.DEVICE.bandwidth
+    steps = len(partition) * tuning.LAUNCHES_PER_STEP * tuning.DEVICE.launch
+    stretch = sweeps * (memory + steps + tuning.LAUNCHES_PER_SWEEP * tuning.DEVICE.launch)
+    syncs = tuning.SYNCS_PER_CHECK * tuning.DEVICE.sync
     return len(partition), steps / (steps + memory), syncs / (syncs + stretch)
 
 
@@ -142,7 +143,7 @@ def modelled(m, n, dtype):
 )
 def test_blocks_and_checks_keep_launches_and_syncs_to_their_shares(shape, dtype):
     blocks, launch_share, sync_share = modelled(*shape, dtype)
-    assert sync_share <= _costs.SYNC_SHARE
-    assert launch_share <= _costs.LAUNCH_SHARE or blocks == _costs._FEWEST_BLOCKS
+    assert sync_share <= tuning.SYNC_SHARE
+    assert launch_share <= tuning.LAUNCH_SHARE or blocks == tuning.FEWEST_BLOCKS
     # Nor are blocks much larger than that needs, since fewer of them make for more sweeps.
-    assert launch_share > _costs.LAUNCH_SHARE / 2
+    assert launch_share > tuning.LAUNCH_SHARE / 2

@@ -11,12 +11,12 @@ RTOL = 1e-8
 EPSILON = np.finfo(float).eps
 
 
-def solve(L, c, x0=None, rtol=RTOL, atol=0.0, maxiter=10**6, single=False, **bounds):
-    return DenseNNLS(L).solve(c, x0, rtol, atol, maxiter, single, **bounds)
+def solve(L, c, x0=None, rtol=RTOL, atol=0.0, maxiter=10**6, single=False, lower=0.0, upper=np.inf):
+    return DenseNNLS(L).solve(c, lower, upper, x0, rtol, atol, maxiter, single)
 
 
-def solve_many(L, c, x0=None, **bounds):
-    return DenseNNLS(L).solve_many(c, x0, RTOL, 0.0, 10**6, False, **bounds)
+def solve_many(L, c, x0=None, lower=0.0, upper=np.inf):
+    return DenseNNLS(L).solve_many(c, lower, upper, x0, RTOL, 0.0, 10**6, False)
 
 
 def passes(L, c, x, lower=0.0, upper=np.inf, rtol=RTOL, slack=2.0, epsilon=EPSILON):

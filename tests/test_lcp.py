@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from checks import METHODS, host, lcp_residual, quietly
+from checks import LCP_METHODS, host, lcp_residual, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -58,7 +58,7 @@ def test_no_solution(M, q):
     assert result.residual_norm == pytest.approx(lcp_residual(M, q, result.x) * np.abs(q).max())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LCP_METHODS)
 def test_every_method_takes_a_well_conditioned_lcp(xp, method):
     M, q, z = planted(8)
     np.testing.assert_allclose(solved(xp, M + np.eye(8), q - z, method=method, rng=0), z, atol=100 * xp.rtol)

@@ -138,9 +138,7 @@ def stop_after_the_sweeps(state):
 
 def test_an_install_that_cannot_write_its_cache_works(tmp_path):
     package = shutil.copytree(Path(gx.__file__).parent, tmp_path / "gave_xp", ignore=lambda *_: ["__pycache__"])
-    (
-        blocked := package / "_kernels" / "cpu" / "__pycache__"
-    ).touch()  # a file, in which not even root can make a folder
+    (blocked := package / "_kernels" / "cpu" / "__pycache__").touch()  # not even root can make a folder there
     env = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "LOCALAPPDATA"], str(blocked))
     code = "import gave_xp as gx; print(gx.solve(*gx.gallery.sparse(8000, 2000)[:3]).success, gx.__file__)"
     assert python(code, cwd=tmp_path, env=env).strip() == f"True {package / '__init__.py'}"

@@ -34,7 +34,7 @@ class _Loaded:
     def __init__(self, operators: list[Operator], build: Callable[[list[Operator]], System]) -> None:
         self.operators = operators
         self._build = build
-        self.kernel: tuple[tuple[bool, int], WholeSolver] | None = None  # the last one, and the batch that it is for
+        self.kernel: tuple[Any, WholeSolver] | None = None  # the last one, and the kind of call that it is for
 
     @functools.cached_property
     def system(self) -> System:
@@ -135,7 +135,7 @@ class Prepared(Generic[_Result]):
         if x0 is not None and not whole.is_plain_vector(x0, self._n):
             return None
         kernel = self._plain_kernel
-        if kernel is None:
+        if kernel is None or earlier_solves == 1:  # the second solve shows that the matrices are reused
             kernel = self._plain_kernel = self._choose_kernel(*self._matrices, 1, earlier_solves)
             if kernel is None:
                 return None
@@ -203,14 +203,14 @@ class Prepared(Generic[_Result]):
         layout = call.layout
         if not (self._choose_kernel and call.options.allows_kernel and call.given.on_host and math.prod(layout.shape)):
             return None
-        batch = (bool(layout.shape), layout.shared)
-        if (kept := loaded.kernel) and kept[0] == batch:
+        kind = (bool(layout.shape), layout.shared, earlier_solves > 0)
+        if (kept := loaded.kernel) and kept[0] == kind:
             return kept[1]
         matrices = [whole.on_host(M, bool(layout.shape)) for M in loaded.operators]
         if any(M is None for M in matrices):
             return None
         kernel = self._choose_kernel(*matrices, layout.shared, earlier_solves)
-        loaded.kernel = kernel and (batch, kernel)
+        loaded.kernel = kernel and (kind, kernel)
         return kernel
 
 
@@ -223,7 +223,7 @@ def _backend_for(arrays: dict[str, Any], options: Options) -> Backend:
     given = choose(arrays, library, options.device, options.dtype)
     for name, value in arrays.items():
         if isinstance(value, Products) and value.takes_tensors and given.name != "torch":
-            raise ValueError(f"{name} is an operator on torch tensors, but the solve is on {given.name}; expected torch")
+            raise ValueError(f"{name} is an operator on tensors, but the solve is on {given.name}; expected torch")
     return given
 
 

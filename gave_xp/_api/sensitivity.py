@@ -112,6 +112,8 @@ def _check_exact(solution: Solution, used: Mask) -> None:
     may_be_on_kink = solution.gap <= 2 * error + _KINK_ROUNDINGS * backend.eps * size
     has_kink = backend.read(backend.max_abs(backend.cast(may_be_on_kink))) > 0
     if (used & is_rough).any():
-        warn("x is far from an exact solution, so its gradient is only approximate: lower rtol and atol", RuntimeWarning)
+        warn(
+            "x is far from an exact solution, so its gradient is only approximate: lower the tolerances", RuntimeWarning
+        )
     elif (used & has_kink).any():
         warn("x lies on a kink, where it is not differentiable: the gradient is a generalized one", RuntimeWarning)

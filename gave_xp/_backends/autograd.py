@@ -41,7 +41,9 @@ class _Implicit(torch.autograd.Function):
     """Zeros with the fields' shapes and derivatives. F is written at a fixed x, so second ones would be wrong."""
 
     @staticmethod
-    def forward(context: Any, residual: Array, fields: list[Array], rules: Rules, has_tangent: Callable[[], bool]) -> Any:
+    def forward(
+        context: Any, residual: Array, fields: list[Array], rules: Rules, has_tangent: Callable[[], bool]
+    ) -> Any:
         context.rules = rules
         context.has_tangent = has_tangent
         context.types = [field.dtype for field in fields]

@@ -51,16 +51,16 @@ def _dense(M: Any) -> Any:
 def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
     m, n = A.shape[-2:]
     # A matrix that has come back is likely to come again, and then repays a factorisation that one solve would not.
-    most_work = tuning.KEPT_NEWTON_WORK if earlier_solves else tuning.NEWTON_WORK
-    if fallback.is_switched_off or not 0 < n <= m or m * n * n > most_work or m * n > tuning.NEWTON_ENTRIES:
+    most_entries = tuning.KEPT_NEWTON_ENTRIES if earlier_solves else tuning.NEWTON_ENTRIES
+    if fallback.is_switched_off or not 0 < n <= m or m * n > most_entries:
         return None
-    if members_per_matrix >= tuning.MANY_RIGHT_HAND_SIDES and n > tuning.SHARED_FACTORS_ORDER:
+    if tuning.shares_factors(n, members_per_matrix):
         return None
     A = _dense(A)
     B = B if type(B) is float else _dense(B)
     if A is None or B is None:
         return None
-    return _compiled("dense_equation", "DenseEquation")(A, B, True)
+    return _compiled("dense_equation", "DenseEquation")(A, B, earlier_solves > 0)
 
 
 def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
@@ -69,10 +69,12 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
         return None
     if type(M) is not np.ndarray:
         M = M.astype(np.float64, copy=False)
-        below, above = _compiled("banded_lcp", "bandwidths")(M, tuning.MOST_PIVOTED_DIAGONALS)
-        if below + above < tuning.MOST_PIVOTED_DIAGONALS:
+        # A small matrix is quicker as a dense one, unless it is tridiagonal.
+        most = tuning.MOST_PIVOTED_DIAGONALS if n > tuning.RELAXED_ORDER else 3
+        below, above = _compiled("banded_lcp", "bandwidths")(M, most)
+        if below + above < most:
             return _compiled("banded_lcp", "BandedLCP")(M, below, above)
-    if members_per_matrix >= tuning.MANY_RIGHT_HAND_SIDES and n > tuning.SHARED_FACTORS_ORDER:
+    if tuning.shares_factors(n, members_per_matrix):
         return None
     M = _dense(M) if n <= tuning.PIVOTING_ORDER else None
     return None if M is None else _compiled("dense_lcp", "DenseLCP")(M)
@@ -83,7 +85,7 @@ def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSo
     if fallback.is_switched_off or not m * n or min(m, n) > tuning.PIVOTING_ORDER:
         return None
     L = _dense(L)
-    return None if L is None else _compiled("dense_nnls", "DenseNNLS")(L)
+    return None if L is None else _compiled("dense_nnls", "DenseNNLS")(L, earlier_solves > 0)
 
 
 # Block steps

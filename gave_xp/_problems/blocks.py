@@ -44,7 +44,7 @@ class Blocks:
         return cls(backend) if labels is None else cls(backend, labels[:, :m], labels[:, m:])
 
     def largest(self, values: Vectors, among: Indices | None, onto: Indices | None) -> Vectors:
-        """For each row or column (`onto`), the largest magnitude in its block, of values for rows or columns (`among`)."""
+        """The largest magnitude in the block of each of `onto`. Both that and `among` are `rows` or `columns`."""
         if among is None or onto is None:
             return self.backend.max_abs(values)
         # The array API cannot scatter, so this is done on the host.

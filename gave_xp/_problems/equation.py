@@ -64,7 +64,9 @@ class Gave(Problem):
     is_extreme: bool = False  # whether the caller's x is near the ends of the floating-point range
 
     @classmethod
-    def pose(cls, system: EquationSystem, b: Vectors, b_max_abs: Numbers, tolerances: Tolerances, **fields: Any) -> Self:
+    def pose(
+        cls, system: EquationSystem, b: Vectors, b_max_abs: Numbers, tolerances: Tolerances, **fields: Any
+    ) -> Self:
         """The problem with b scaled to about 1."""
         backend = system.backend
         divisors = np.ones(1) if system.divisors is None else system.divisors

@@ -14,13 +14,11 @@ import dataclasses
 import functools
 import math
 
-
 import numpy as np
 
 from .._types import Numbers, Vectors
 from .lcp_system import LCPSystem
 from .verdict import FAR_OFF, ROUNDINGS, Verdict
-
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)

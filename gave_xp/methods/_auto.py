@@ -58,7 +58,7 @@ class Auto(Method):
 
     def advice(self, problem: Problem) -> str:
         if isinstance(problem, Regression):
-            advice = "Every method that suits it was tried. It has a solution, but is too ill-conditioned for this rtol."
+            advice = "Every method that suits it was tried. It has a solution, but is too ill-conditioned for rtol."
         else:
             advice = "Every method that suits it was tried: the problem may have no solution, or need an x0 near one."
         if problem.traits.can_factor:
@@ -71,8 +71,7 @@ def _has_many_right_hand_sides(problem: Problem) -> bool:
 
 
 def _shares_factors(problem: Problem) -> bool:
-    is_large = problem.shape[1] > tuning.SHARED_FACTORS_ORDER
-    return is_large and _has_many_right_hand_sides(problem) and problem.traits.can_factor_each_group
+    return tuning.shares_factors(problem.shape[1], problem.members_per_matrix) and problem.traits.can_factor_each_group
 
 
 # Equations

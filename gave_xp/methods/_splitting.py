@@ -31,7 +31,13 @@ class Splitting(NamedTuple):
 
 
 def correction(
-    splitting: Splitting, backend: Backend, r: Vectors, to_lower: Vectors, to_upper: Vectors | None, gain: Numbers, run: Run
+    splitting: Splitting,
+    backend: Backend,
+    r: Vectors,
+    to_lower: Vectors,
+    to_upper: Vectors | None,
+    gain: Numbers,
+    run: Run,
 ) -> tuple[Vectors, int]:
     """A d that cuts the residual r by about `gain`, and the steps it took. The bounds are given as offsets from x."""
     low = splitting.backend

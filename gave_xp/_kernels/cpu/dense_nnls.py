@@ -55,8 +55,8 @@ class DenseNNLS:
         self._is_reused = is_reused
 
     def solve(
-        self, c: HostArray, x0: HostArray | None, rtol: float, atol: float, maxiter: int, single: bool,
-        lower: Any = 0.0, upper: Any = math.inf,
+        self, c: HostArray, lower: Any, upper: Any, x0: HostArray | None,
+        rtol: float, atol: float, maxiter: int, single: bool,
     ) -> Answer:  # fmt: skip
         """Solve for one c. Each bound is a number or a vector."""
         route = self._route
@@ -88,8 +88,8 @@ class DenseNNLS:
         return Answer(x, state == SOLVED, int(nit), start_norm, residual_norm, method, optimality)
 
     def solve_many(
-        self, c: HostArray, x0: HostArray | None, rtol: float, atol: float, maxiter: int, single: bool,
-        lower: Any = 0.0, upper: Any = math.inf,
+        self, c: HostArray, lower: Any, upper: Any, x0: HostArray | None,
+        rtol: float, atol: float, maxiter: int, single: bool,
     ) -> Answer:  # fmt: skip
         """Solve for each row of c. Each bound is a number, a vector, or a row for each member.
 

@@ -32,7 +32,9 @@ class EquationSweeps:
         _residual(self._A, self._B, vector(b, self._n), vector(x, self._n), r)
         return r
 
-    def iterate(self, b: HostArray, x: HostArray, goal_norm: float) -> Generator[Progress, float | None, None]:
+    def iterate(
+        self, b: HostArray, x: HostArray, goal_norm: float, limit: float = math.inf
+    ) -> Generator[Progress, float | None, None]:
         """Sweep from x, and report when ‖r‖₂ should be within `goal_norm` or a stretch is over.
 
         The estimate is ‖r‖₂ / goal_norm. `send` sets a new goal. On divergence the last estimate is not finite.
@@ -41,11 +43,12 @@ class EquationSweeps:
         x = np.array(x, np.float64)
         lag = _upper_bandwidth(self._A) + 1
         unit = unit_for(max(goal_norm, b.max(initial=0), -b.min(initial=0)))
-        stretches = Stretches(self._A.values.size)
+        stretches = Stretches(self._A.values.size, limit)
         norms: list[float] = []
         first_norm = 0.0
         depth = _DEPTH
-        while True:
+        while stretches.left >= 1:
+            depth = int(min(depth, stretches.left))
             squares = np.zeros(depth)
             _sweep_together(self._A, self._diagonal, self._B, b, x, lag, unit, squares)
             norms = norms[-1:] + [math.sqrt(total) / unit for total in squares.tolist()]
@@ -69,6 +72,8 @@ class EquationSweeps:
 
 def _rate(norms: list[float]) -> float:
     """The last sweep's contraction."""
+    if len(norms) == 1:
+        return 1.0
     if norms[-2] == 0:
         return 0.0
     return norms[-1] / norms[-2]

@@ -41,7 +41,14 @@ class ProjectedSOR:
         return lay_out(self._matrix, self._diagonal)
 
     def iterate(
-        self, q: HostArray, lower: HostArray, upper: HostArray | None, x: HostArray, goal: Goal, remember: bool = False
+        self,
+        q: HostArray,
+        lower: HostArray,
+        upper: HostArray | None,
+        x: HostArray,
+        goal: Goal,
+        remember: bool = False,
+        limit: float = math.inf,
     ) -> Generator[Progress, Goal | None, None]:
         """Sweep from x, and report when each row's violation should be within its `goal` or a stretch is over.
 
@@ -50,8 +57,8 @@ class ProjectedSOR:
         """
         run = _Run(self._layout, q, lower, upper, x, self._remembered_omega if remember else 1.0)
         run.set_goal(goal)
-        stretches = Stretches(self._matrix.nnz)
-        while True:
+        stretches = Stretches(self._matrix.nnz, limit)
+        while stretches.left >= 1:
             estimate = run.round(stretches)
             if not math.isfinite(estimate):
                 yield Progress(run.answer(), stretches.done, math.inf, math.inf)
@@ -106,7 +113,8 @@ class _Run:
     def round(self, stretches: Stretches) -> float:
         """Sweep, learn from the movement, and return the estimate."""
         layout = self._layout
-        sweeps, estimate = loops.sweeps(layout.jacobi, self._state, self.factor.omega, _ROUND, stretches.aim)
+        most = int(min(_ROUND, stretches.left))
+        sweeps, estimate = loops.sweeps(layout.jacobi, self._state, self.factor.omega, most, stretches.aim)
         stretches.count(sweeps)
         size, overlap = self._measure()
         if not size <= DIVERGED * self._first_size or math.isinf(size):

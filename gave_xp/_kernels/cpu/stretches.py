@@ -27,7 +27,8 @@ class Progress(NamedTuple):
 class Stretches:
     """Counts sweeps. A stretch ends when the estimate meets its aim, or at a length that doubles."""
 
-    def __init__(self, entries: int) -> None:
+    def __init__(self, entries: int, limit: float) -> None:
+        self.left = limit
         self.done = 0  # in this stretch
         self.total = 0
         self.aim = 1.0
@@ -37,9 +38,10 @@ class Stretches:
     def count(self, sweeps: int) -> None:
         self.done += sweeps
         self.total += sweeps
+        self.left -= sweeps
 
     def is_over(self, estimate: float, rate: float) -> bool:
-        if estimate <= self.aim:
+        if estimate <= self.aim or self.left < 1:
             return True
         # A report costs a few sweeps, so a stretch runs over if as much again should finish the solve.
         if rate < 1 and estimate * rate**self._length <= self.aim:

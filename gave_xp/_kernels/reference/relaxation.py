@@ -16,7 +16,7 @@ _SWEEPS_PER_READ = 8  # a read makes the host wait for the device
 _LARGEST_OMEGA = 1.95
 # Young's formula is trusted once two rates in a row are this close, as shares of their distance from 1.
 _STEADY = 0.2
-# The rate that ω promises is ω − 1. It is good enough once the sweeps reach this share of that speed (Hageman and Young).
+# The rate that ω promises is ω − 1. It will do once the sweeps reach this share of that speed (Hageman and Young).
 _GOOD_SHARE = 0.75
 _BLOW_UP = 100  # no transient of a stable ω makes the steps grow this much
 
