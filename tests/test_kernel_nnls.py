@@ -1,5 +1,7 @@
 """The compiled least-squares kernel, beside SciPy and a NumPy statement of its test of success."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -332,3 +334,17 @@ def test_empty_problems_are_left_alone(m, n, capfd):
     assert not solve(np.ones((m, n)), np.ones(m)).solved
     assert not solve_many(np.ones((1, m, n)), np.ones((2, m))).solved.any()
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("kind", "m", "n"), [("positive", 200, 40), ("positive", 30, 200), ("wide blur", 2000, 40)])
+def test_threads_share_one_object(kind, m, n):
+    rng = np.random.default_rng(10)
+    L = MATRICES[kind](rng, m, n)
+    vectors = rng.random((24, m))
+
+    def solve_all(mapping):
+        solver = DenseNNLS(L, is_reused=True)
+        return list(mapping(lambda c: solver.solve(c, None, RTOL, 0.0, 1000, False).x, vectors))
+
+    with ThreadPoolExecutor(3) as pool:
+        np.testing.assert_array_equal(solve_all(pool.map), solve_all(map))

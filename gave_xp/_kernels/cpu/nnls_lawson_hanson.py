@@ -12,7 +12,7 @@ import numpy as np
 from .addresses import floats_at, indices_at, row
 from .cholesky import padded
 from .intrinsics import load, store
-from .jit import kernel
+from .jit import inner, kernel
 from .nnls_blas import absolute_dot, add_multiple, dot
 from .nnls_pricing import ALL_COLUMNS, POOL, copy_columns, fill_pool, price_pool, slope, steepest_slot
 from .nnls_records import (
@@ -123,6 +123,23 @@ def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any,
     return blocking
 
 
+@inner
+def _descend(
+    Q: Any, R: Any, z: Any, r: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any, barred_until: Any,
+    step: Any,
+) -> int:  # fmt: skip
+    """Move to the passive columns' best fit, dropping each that meets a bound on the way. Return how many remain."""
+    orthogonalise(Q, size, r, z, step)  # rounding error in the span would swamp small slopes
+    while True:
+        back_substitute(R, size, z, step)
+        blocking = _advance(step, z, passive, size, lower, upper, x)
+        if blocking < 0:
+            return size
+        barred_until[passive[blocking]] = -1.0
+        remove(Q, R, z, r, passive, size, blocking)
+        size -= 1
+
+
 @pasted
 def _is_fitted(r: Any, s: Any) -> bool:
     """Whether the residual is all rounding error, so that no column need be tried."""
@@ -184,17 +201,8 @@ def run(
         stale_below = 0.0
         has_grown = True
         while True:
-            # Move to the passive columns' best fit, dropping each that meets a bound on the way.
             if has_grown:
-                orthogonalise(Q, size, r, z, row(spare, 0))  # rounding error in the span would swamp small slopes
-                while True:
-                    back_substitute(R, size, z, row(spare, 0))
-                    blocking = _advance(row(spare, 0), z, passive, size, lower, upper, x)
-                    if blocking < 0:
-                        break
-                    barred_until[passive[blocking]] = -1.0
-                    remove(Q, R, z, r, passive, size, blocking)
-                    size -= 1
+                size = _descend(Q, R, z, r, passive, size, lower, upper, x, barred_until, row(spare, 0))
                 if (record[NIT] + steps >= maxiter) | (steps > _STEPS_PER_COLUMN * n) | (size == capacity):
                     break
                 price_pool(pool, pooled, pool_size, norms, lower, upper, x, r, barred_until, steps, slopes)
