@@ -101,7 +101,7 @@ def _start(
 
 
 @pasted
-def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any) -> int:
+def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any) -> Any:
     """Move the passive variables along `step` until one meets a bound. Return its position, or −1 if none does."""
     share = 1.0
     blocking = np.int64(-1)
