@@ -142,11 +142,12 @@ def test_auto_goes_to_the_host_for_small_equations_only(traffic, n, on_host):
 def test_auto_pivots_on_the_host_for_small_lcps_only(traffic, n, on_host):
     with traffic, pytest.warns(gx.ConvergenceWarning):
         result = gx.solve_lcp(-np.eye(n), -np.ones(n), backend="torch", dtype="float32")  # w = −x − 1 is negative
-    assert ("lemke (host)" in result.method) == ("host" in result.method) == (max(traffic.read) > n) == on_host
+    assert ("lemke (host)" in result.method) == ("host" in result.method) == on_host
+    assert on_host or sum(size > n for size in traffic.read) == 1  # the pattern, in which blocks are looked for
 
 
-@pytest.mark.parametrize(("n", "on_host"), [(30, True), (2001, False)])
-def test_auto_uses_scipy_for_small_nnls_only(traffic, n, on_host):
+@pytest.mark.parametrize(("n", "on_host"), [(5, False), (30, True), (2001, True)])
+def test_auto_goes_to_the_host_for_ill_conditioned_nnls_only(traffic, n, on_host):
     L = np.random.default_rng(0).standard_normal((10, n))
     c = L[:, :3].sum(axis=1)
     result = quietly(gx.nnls, L, c, backend="torch", maxiter=1)
@@ -241,5 +242,6 @@ def test_sparse_applications_find_a_planted_answer(traffic, kind, n):
         else:
             result = gx.solve_lcp(matrix, torch.tensor(gradient - M @ z), upper=1 if kind == "box" else math.inf)
     assert_solves(result, z)
-    assert max(traffic.read) <= n + 1
+    assert max(traffic.read) <= M.nnz  # the matrix is studied on the host, once
+    assert sum(size > n + 1 for size in traffic.read) <= 8
     assert n < N or traffic.largest <= M.nnz

@@ -173,7 +173,7 @@ def test_heavy_row_comes_last(weight, m, n, heavy_from, is_reused):
     c = 1.1 * light @ rng.dirichlet(np.full(n, 0.3)) + 0.1 * rng.standard_normal(m)
     summed = 1.0 * (np.arange(n) >= heavy_from)
     solver = DenseNNLS(np.vstack([light, weight * summed]), is_reused)
-    x = solver.solve(np.r_[c, weight], None, RTOL, 0.0, 10**6, False).x
+    x = solver.solve(np.r_[c, weight], 0.0, np.inf, None, RTOL, 0.0, 10**6, False).x
 
     largest = np.argmax(x * summed)
     others = np.arange(n) != largest
@@ -313,7 +313,9 @@ def test_one_object_serves_many_solves_in_any_memory_order(kind, m, n):
     solver = DenseNNLS(np.asfortranarray(L))
     for c in columns.T:
         c.flags.writeable = False
-        np.testing.assert_array_equal(solver.solve(c, None, RTOL, 0.0, 1000, False).x, solve(L, c.copy()).x)
+        np.testing.assert_array_equal(
+            solver.solve(c, 0.0, np.inf, None, RTOL, 0.0, 1000, False).x, solve(L, c.copy()).x
+        )
 
 
 @pytest.mark.parametrize(
@@ -323,7 +325,7 @@ def test_one_object_serves_many_solves_in_any_memory_order(kind, m, n):
 def test_a_tall_matrix_is_made_triangular_when_that_pays(kind, m, n, is_reused, is_reduced):
     L, c = problem(np.random.default_rng(9), kind, m, n, 1e-6)
     solver = DenseNNLS(L, is_reused)
-    answer = solver.solve(c, None, RTOL, 0.0, 10**6, False)
+    answer = solver.solve(c, 0.0, np.inf, None, RTOL, 0.0, 10**6, False)
     assert (solver._route._reduction is not None) == is_reduced
     assert answer.solved
     assert fits_as_well(L, c, answer.x, scipy_nnls(L, c))
@@ -344,7 +346,7 @@ def test_threads_share_one_object(kind, m, n):
 
     def solve_all(mapping):
         solver = DenseNNLS(L, is_reused=True)
-        return list(mapping(lambda c: solver.solve(c, None, RTOL, 0.0, 1000, False).x, vectors))
+        return list(mapping(lambda c: solver.solve(c, 0.0, np.inf, None, RTOL, 0.0, 1000, False).x, vectors))
 
     with ThreadPoolExecutor(3) as pool:
         np.testing.assert_array_equal(solve_all(pool.map), solve_all(map))

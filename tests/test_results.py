@@ -16,23 +16,17 @@ A, B, b, PLANTED = easy(40, 20)
 def test_the_exported_names():
     assert {module.__name__: sorted(module.__all__) for module in (gx, gx.methods, gx.distributed, gx.theory)} == {
         "gave_xp": [
-            "ConvergenceWarning",
-            "Result",
-            "Status",
-            "asymmetric_ridge",
-            "distributed",
-            "gallery",
-            "io",
-            "methods",
-            "nnls",
-            "solve",
-            "solve_lcp",
+            "ConvergenceWarning", "LCPResult", "LCPSolver", "NNLSSolver", "RegressionResult", "Result", "Solver",
+            "Status", "asymmetric_ridge", "distributed", "gallery", "io", "methods", "nnls", "solve", "solve_lcp",
             "theory",
         ],
-        "gave_xp.methods": ["Accelerated", "Auto", "MAP", "Newton", "Picard", "RIM", "SLA", "SmoothingNewton"],
+        "gave_xp.methods": [
+            "Accelerated", "Auto", "MAP", "Multigrid", "Newton", "PSOR", "PeacemanRachford", "Picard", "Pivoting",
+            "RIM", "SLA", "SmoothingNewton",
+        ],
         "gave_xp.distributed": ["solve"],
         "gave_xp.theory": ["certify_unique", "convergence_factor", "error_bound", "zeta_range"],
-    }
+    }  # fmt: skip
 
 
 def test_a_result_is_frozen_and_prints_briefly_and_pickles():
@@ -57,7 +51,7 @@ def test_the_history_runs_from_the_start_to_the_answer(xp, method):
 @pytest.mark.parametrize("shape", [(10, 10), (40, 20), (150, 150), (300, 120)])
 @pytest.mark.parametrize("kappa", [2, 1e7])
 @pytest.mark.parametrize("start", [None, -3.0])
-def test_the_shortcut_for_small_problems_agrees_with_the_driver(shape, kappa, start):
+def test_the_kernel_for_small_problems_agrees_with_the_driver(shape, kappa, start):
     A, B, b, planted = gx.gallery.paper(*shape, kappa, rng=0)
     x0 = start and start * planted
     short, long = gx.solve(A, B, b, x0=x0), gx.solve(A, B, b, x0=x0, callback=lambda state: None)

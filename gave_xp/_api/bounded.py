@@ -46,7 +46,9 @@ class Bounded(Prepared[_Result]):
 
 
 def _bound(name: str, value: ArrayLike, copy: bool) -> Any:
-    if type(value) in (float, int):
-        return float(value)
+    if type(value) is float:
+        return value
     array = as_array(name, value)
+    if type(value) is int:
+        return float(value)
     return copy_of(array) if copy else array

@@ -18,7 +18,7 @@ from .loading import in_safe_units, load_matrix, load_vectors, move, size_of
 from .options import Keywords, Options, parse
 from .prepared import Prepared
 from .report import Call
-from .whole import is_plain_matrix
+from .whole import is_other_number, is_plain_matrix
 
 # From so many entries on, a pass to look for NaN would be a fair share of the whole solve. A residual shows one too.
 _LATE_CHECK_ENTRIES = 2**16
@@ -56,7 +56,7 @@ class Solver(Prepared[Result]):
     def __init__(self, A: ArrayLike, B: ArrayLike, *, copy: bool = True, **options: Unpack[Keywords]) -> None:
         self._keywords = options
         self._options = parse("Solver", options)
-        is_number = type(B) is float or type(B) is int
+        is_number = type(B) is float or is_other_number(B)
         if type(A) is np.ndarray and is_plain_matrix(A) and is_number and A.shape[0] == A.shape[1]:
             self._is_plain = True
             B = float(B)

@@ -131,7 +131,7 @@ class Prepared(Generic[_Result]):
             return None
         for bound in vectors[1:]:
             if type(bound) is not float and not whole.is_plain_vector(bound, self._n):
-                return None
+                return self._try_with_float_bounds(vectors, options, earlier_solves)
         if x0 is not None and not whole.is_plain_vector(x0, self._n):
             return None
         kernel = self._plain_kernel
@@ -141,6 +141,13 @@ class Prepared(Generic[_Result]):
                 return None
         rtol = _RTOL if options.rtol is None else options.rtol
         return kernel.solve(*vectors, x0, rtol, options.atol, options.step_limit, False)
+
+    def _try_with_float_bounds(self, vectors: tuple[Any, ...], options: Options, earlier_solves: int) -> Answer | None:
+        """So that ``lower=0`` costs no more than ``lower=0.0``."""
+        if not any(map(whole.is_other_number, vectors)):
+            return None
+        floats = tuple(float(value) if whole.is_other_number(value) else value for value in vectors)
+        return self._try_as_given(floats, options, earlier_solves)
 
     def _solve_in_general(
         self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int, answer: Answer | None

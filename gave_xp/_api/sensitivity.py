@@ -43,7 +43,7 @@ class Sensitivity(NamedTuple):
                 raise RuntimeError("x has no gradient where the solve failed: leave those members out of the loss")
             if not used.any():
                 return self.layout.restore(backend.full(solution.problem.b.shape, 0))
-            v = sum(part * rate for part, rate in zip(parts, solution.rates, strict=True))
+            v: Array = sum(part * rate for part, rate in zip(parts, solution.rates, strict=True))
             return self.layout.restore(-_solve(solution, v, used, transposed=True) / solution.r_unit)
 
     def push_forward(self, tangent: Array) -> list[Array]:

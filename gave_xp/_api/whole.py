@@ -21,6 +21,11 @@ def is_plain_vector(value: Any, length: int) -> bool:
     return type(value) is np.ndarray and value.dtype is _FLOAT64 and value.shape == (length,)
 
 
+def is_other_number(value: Any) -> bool:
+    """Whether it is not a Python float, but equal to one."""
+    return type(value) is np.float64 or (type(value) is int and abs(value) <= 2**53)
+
+
 def is_plain_matrix(value: Any) -> bool:
     if type(value) is np.ndarray:
         return value.dtype is _FLOAT64 and value.ndim == 2 and not isinstance(value.base, np.memmap)

@@ -192,6 +192,9 @@ class _SomeRows(Operator):
         self.positions = np.arange(*rows.host.indices(whole.shape[0])) if isinstance(rows.host, slice) else rows.host
         self.shape = (self.positions.shape[-1], whole.shape[1])
 
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
+        return _SomeRows(self.whole.entrywise(function, backend), self.index)
+
     def matvec(self, x: Array) -> Array:
         return self.index.of_vectors(self.backend, self.whole.matvec(x))
 

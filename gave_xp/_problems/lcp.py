@@ -25,6 +25,7 @@ class LCP(Complementarity):
     system: LCPSystem
     verdict: LCPVerdict
     corner: Vectors  # a point of the box, which solves every block that has no drive
+    lost_q: Vectors | None  # the caller's entries of q that are too small for these units, if there are any
 
     _judged: tuple[Vectors, Numbers] | None = dataclasses.field(default=None, init=False)  # the last t and its error
 
@@ -35,6 +36,7 @@ class LCP(Complementarity):
         """The problem with each block in the units of its drive."""
         backend = system.backend
         b = backend.cast(q) / -system.w_unit
+        lost_q = _lost_to_underflow(system, backend.cast(q), b)
         bounds = bounds.in_units(backend, system.x_unit)
         nearest = bounds.clip(backend, backend.xp.zeros_like(b))
         drive, corner = _least_drive(system, b, bounds, nearest)
@@ -64,6 +66,7 @@ class LCP(Complementarity):
             unit=system.x_unit * size,
             w_unit=w_unit,
             corner=corner / size,
+            lost_q=lost_q,
             verdict=verdict,
             reference=reference,
             tolerance=tolerances.relative_to(reference, given.tiny),
@@ -100,8 +103,18 @@ class LCP(Complementarity):
     def verified_error(self, x: Vectors) -> Numbers:
         z, w = self._delivered(x)
         if w is self.point(x)[1]:
-            return self.error(x)
-        return self.verdict.error(z, self.bounds.violation(self.backend, z, w))
+            error = self.error(x)
+        else:
+            error = self.verdict.error(z, self.bounds.violation(self.backend, z, w))
+        return error if self.lost_q is None else np.where(self._answers_lost_q(z), error, np.inf)
+
+    def _answers_lost_q(self, z: Vectors) -> Mask:
+        """A row whose q was lost is wrong if no bound accounts for it, and it has no other term to be lost beside."""
+        assert self.lost_q is not None
+        backend = self.backend
+        is_alone = self.system.magnitudes.matvec(abs(z)) == 0
+        violation = backend.xp.where(is_alone, self.bounds.violation(backend, z, self.lost_q), 0.0)
+        return backend.read(backend.max_abs(violation)) <= self.verdict.tolerances.atol
 
     def is_at_rounding(self, x: Vectors) -> Mask:
         z, w = self.point(x)
@@ -124,6 +137,14 @@ class LCP(Complementarity):
         if self.bounds.has_upper:
             natural = xp.maximum(natural, wide.cast((z - self.upper) * self.unit))
         return {"residual_norm": wide.read(wide.max_abs(natural)), "w": self.given.narrow(w)}
+
+
+def _lost_to_underflow(system: LCPSystem, q: Vectors, b: Vectors) -> Vectors | None:
+    xp = system.backend.xp
+    if not system.has_large_units:
+        return None
+    is_lost = (abs(b) < system.backend.tiny) & (q != 0)
+    return xp.where(is_lost, q, 0.0) if bool(xp.any(is_lost)) else None
 
 
 def _least_drive(system: LCPSystem, b: Vectors, bounds: Bounds, nearest: Vectors) -> tuple[Vectors, Vectors]:

@@ -22,13 +22,20 @@ class LCPSystem(SquareSystem):
     def of(cls, M: Operator, divisors: Vectors) -> "LCPSystem":
         """From the caller's matrix over each group's divisor."""
         rows, columns = ruiz(M)
-        is_uniform = rows.shape[-1] == 1
-        balanced = M.divided(1 / rows) if is_uniform else M.scaled(rows, columns)
+        if rows.shape[-1] == 1:
+            balanced = M.divided(1 / (rows[0, 0, 0] if M.groups == 1 else rows))
+        else:
+            balanced = M.scaled(rows, columns)
         return cls(M=balanced, x_unit=columns, w_unit=divisors / rows, blocks=Blocks.of_square(M))
 
     @property
     def natural_units(self) -> tuple[Vectors, Vectors]:
         return self.x_unit, self.w_unit
+
+    @functools.cached_property
+    def has_large_units(self) -> bool:
+        """Whether a q in the normal range might underflow to zero in these units."""
+        return bool(self.backend.xp.any(self.w_unit > self.backend.eps**-0.5))
 
     @functools.cached_property
     def magnitudes(self) -> Operator:

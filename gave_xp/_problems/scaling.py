@@ -7,7 +7,7 @@ import numpy as np
 from .._backends import Backend
 from .._kernels import choose as kernels
 from .._operators import Operator
-from .._types import HostArray, Vectors
+from .._types import Array, HostArray, Vectors
 
 _SINKHORN_ROUNDS = 8  # enough to bring sums that are 1e±20 apart within a small factor
 # Each of Ruiz's rounds halves the spread of the exponents, and a float64 has 2¹¹ of them.
@@ -32,7 +32,7 @@ def sinkhorn(*matrices: Operator) -> tuple[Vectors, Vectors]:
     m, n = matrices[0].shape
     magnitudes = [M.magnitudes() for M in matrices]
 
-    def inverse(sums: Vectors) -> Vectors:
+    def inverse(sums: Array) -> Vectors:
         return 1 / backend.xp.where(sums > backend.tiny, sums, 1.0)
 
     columns = backend.full((max(M.groups for M in matrices), 1, n), 1)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Generator, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ class _Rounds:
         self.b = problem.backend.get(problem.b)[0, 0]
         self.rows, self.blocks, self.copy = problem.system.kept(("16-bit copy", count), lambda: self._copy(count))
 
-    def _copy(self, count: int) -> tuple[Indices, int, object]:
+    def _copy(self, count: int) -> tuple[Indices, int, Any]:
         m, n = self.problem.shape
         rng = self.run.rng
         rows = np.arange(m) if count == m else np.sort(rng.choice(m, count, replace=False))

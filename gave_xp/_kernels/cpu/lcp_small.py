@@ -27,6 +27,9 @@ _FEWEST_SWEEPS = 3
 _ORDER_PER_SWEEP = 8
 _ORDER_PER_CALM_SWEEP = 64
 
+# Up to this order a step of refinement costs next to nothing, and gives textbook problems their round answers.
+_ALWAYS_REFINED = 6
+
 # Steps in a row without a record. Murty's rule may need many, which only the smallest problems can afford.
 _FEWEST_STALLS = 16
 _STALL_WORK = 2**19
@@ -99,7 +102,7 @@ def solve_one(
         return HOPELESS, 0, start_norm, start_norm
     if maxiter <= 0:
         return UNVERIFIED, 0, start_norm, start_norm
-    most_sweeps = _FEWEST_SWEEPS + n // _ORDER_PER_SWEEP
+    most_sweeps = min(_FEWEST_SWEEPS + n // _ORDER_PER_SWEEP, maxiter - 1)  # not in `nit`, but limited with it
     guess_by_sweeps(M, table, rhs, scratch, most_sweeps, 1 + n // _ORDER_PER_CALM_SWEEP, symmetric)
 
     nit = 0
@@ -143,7 +146,7 @@ def solve_one(
             passed, norm, size = verdict(table, rtol, atol, single)
             if not size < MAX_GROWTH * start_size:
                 return HOPELESS, nit, start_norm, norm
-            if passed:
+            if passed and (refinement > 0 or misplaced > 0 or n > _ALWAYS_REFINED):
                 return SOLVED, nit, start_norm, norm
             if misplaced > 0 and nit < maxiter and norm > NEARLY_SOLVED * start_norm:
                 return UNSETTLED, nit, start_norm, norm

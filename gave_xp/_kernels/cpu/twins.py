@@ -49,7 +49,10 @@ class CompiledSweeps:
         from .equation_sweeps import EquationSweeps
 
         members = zip(*(by_member(self.backend, part, x.shape[:2]) for part in (B_diagonal, b, x)), goal, strict=True)
-        runs = [EquationSweeps(self.matrix, self.diagonal, B).iterate(*rest, limit=limit) for B, *rest in members]
+        runs = [
+            EquationSweeps(self.matrix, self.diagonal, own_B).iterate(own_b, own_x, own_goal, limit)
+            for own_B, own_b, own_x, own_goal in members
+        ]
         return self._together(runs, x)
 
     def box(self, b: Vectors, lower: Vectors, upper: Vectors, z: Vectors, goal: Vectors, limit: float) -> Sweeps:
