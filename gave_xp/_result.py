@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     LEAST_SQUARES = 4
     STOPPED = 5
+    TIME_LIMIT = 6
 
 
 class Check(NamedTuple):

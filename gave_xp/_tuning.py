@@ -3,6 +3,7 @@
 Crossovers were set on two cores, by the benchmark that is named beside them: see `python -m benchmarks --help`.
 """
 
+import math
 from typing import NamedTuple
 
 # Which method (methods/_auto.py). Sizes are entries of one matrix.
@@ -70,6 +71,7 @@ BALANCED_SWEEPS = Budget(limit=2000, patience=30, forecast=True)
 JACOBIAN_SWEEPS = Budget(limit=100, patience=10, forecast=True)
 LONG_JACOBIAN_SWEEPS = Budget(limit=500, patience=10, forecast=True)
 SWEEP_PATIENCE = 20
+WHILE_PROGRESSING = Budget(limit=math.inf, patience=300)
 # A Picard step costs about a twenty-fifth of the Newton steps that would replace it, for each right-hand side.
 PICARD_STEPS = 25
 SMOOTHING = Budget(limit=40, patience=25)
@@ -167,3 +169,13 @@ PICARD_READS = 15
 # A sweep on the 16-bit copy takes half such a pass. Its rate tends to fall, so a forecast is a share of the truth.
 COMPRESSED_SWEEP_READS = 0.5
 FORECAST_SHARE = 0.6
+
+# Under a time limit, "auto" begins no step that it expects to take more than this many times the time that is left.
+MOST_OVERRUN = 3
+SUPERLU_FLOPS = 3e9  # a second
+
+
+def dense_kernel_seconds(m: int, n: int) -> float:
+    """For a whole solve of one problem: a Gram matrix or a few factorisations, in float64."""
+    short, long = sorted((m, n))
+    return long * short**2 / (HOST.flops * HOST.double)

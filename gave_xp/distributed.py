@@ -85,7 +85,7 @@ def _together(ranks: Any, what: str) -> Iterator[None]:
 
 def _pose(ranks: Any, call: Call, load_matrices: Callable[[], list[Operator]]) -> tuple[Sharded, Vectors | None]:
     """The problem and rank 0's start. The call's seed and callback are replaced by ones that all ranks share."""
-    backend, layout, arrays, options = call
+    backend, layout, arrays, options, _ = call
     with _together(ranks, "bad input"):
         A, B = load_matrices()
         if not (A.has_entries and B.has_entries):
@@ -102,6 +102,7 @@ def _pose(ranks: Any, call: Call, load_matrices: Callable[[], list[Operator]]) -
             "the kind of device": backend.on_host,
             "method": options.method,
             "rtol, atol or maxiter": (options.rtol, options.atol, options.maxiter),
+            "time_limit": options.time_limit,
         },
     )
     seed = np.random.default_rng(options.rng).integers(2**52)  # the table of floats holds it exactly

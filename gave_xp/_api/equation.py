@@ -132,6 +132,7 @@ def solve(
     backend: str | None = None,
     device: Any = None,
     dtype: Any = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Solve Ax − B|x| = b.
 
@@ -163,6 +164,9 @@ def solve(
     backend : {"numpy", "cupy", "torch"}, optional
     device, dtype : optional
         With `backend`, where the arrays are moved first. By default they stay where and as they are.
+    time_limit : float, optional
+        Seconds, after which the solve ends at its next check. ``"auto"`` spends any that its usual route leaves over
+        on restarts and search.
 
     Returns
     -------
@@ -174,5 +178,5 @@ def solve(
     >>> solve([[3, 1], [0, 0], [1, 4]], [[1, 0], [0, 0], [0, 1]], [-5, 0, 7]).x.round(6)
     array([-2.,  3.])
     """
-    options = Options(method, x0, rtol, atol, maxiter, rng, callback, progress, backend, device, dtype)
+    options = Options(method, x0, rtol, atol, maxiter, rng, callback, progress, backend, device, dtype, time_limit)
     return Solver(A, B, copy=False)._solve((b,), options)

@@ -83,7 +83,7 @@ class LCPSolver(Bounded[LCPResult]):
         return LCPSystem.of(*in_working_precision("M", M, backend))
 
     def _pose(self, system: LCPSystem, call: Call) -> LCP:
-        given, layout, arrays, options = call
+        given, layout, arrays, options, _ = call
         q, q_max_abs = load_vectors(given, layout, "q", arrays["q"])
         bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n)
         return LCP.pose(system, given, q, q_max_abs, bounds, options.tolerances(given))

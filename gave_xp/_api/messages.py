@@ -15,6 +15,7 @@ _ENDINGS = {
     Status.DIVERGED: "The iterates diverged; the best had a relative error of {}.",
     Status.LEAST_SQUARES: "No exact solution was found. x is a local least-squares point, with a relative residual of "
     "{}. With noisy data that is expected: set rtol or atol above the noise to accept it.",
+    Status.TIME_LIMIT: "The time limit came at a relative error of {}. Raise time_limit, or loosen the tolerances.",
     Status.STOPPED: "The callback stopped the solve at a relative error of {}.",
 }
 _NEAR_ROUNDING = 1e3  # in ε: a stall at such an error is rounding's doing, whatever the problem
@@ -33,7 +34,9 @@ def describe(driver: Driver, method: Method, given: Backend, is_batch: bool) -> 
         sentences.insert(0, f"{np.count_nonzero(status)} of {status.size} problems were not solved.")
 
     is_at_rounding = error < _NEAR_ROUNDING * given.eps or driver.is_at_rounding[members].all()
-    if ending == Status.STALLED and is_at_rounding:
+    if driver.is_unsolvable[members].all():
+        sentences.append(driver.proof)
+    elif ending == Status.STALLED and is_at_rounding:
         remedy = "raise rtol or pass dtype=float64" if given.bits == 32 else "raise rtol"
         sentences.append(f"That is as far as rounding allows: {remedy}.")
     elif ending in (Status.STALLED, Status.DIVERGED):

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, TypedDict
 
@@ -34,6 +35,7 @@ class Keywords(TypedDict, total=False):
     backend: str | None
     device: Any
     dtype: Any
+    time_limit: float | None
 
 
 @dataclasses.dataclass(slots=True)
@@ -51,6 +53,7 @@ class Options:
     backend: str | None = None
     device: Any = None
     dtype: Any = None
+    time_limit: float | None = None
 
     # Whether the solve may be left to one compiled call, which cannot be watched; and whether it may be so on float64
     # NumPy arrays as they are.
@@ -68,18 +71,25 @@ class Options:
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, 0)
             self.step_limit = min(int(self.maxiter), sys.maxsize)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, "a number of seconds, zero or more", lambda value: value >= 0)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}")
         if self.rng is not None and not (type(self.rng) is int and self.rng >= 0):
             self.rng = _generator(self.rng)
 
-        self.allows_kernel = type(self.method) is Auto and self.callback is None and not self.progress
+        is_watched = self.callback is not None or self.progress
+        self.allows_kernel = type(self.method) is Auto and self.method.fused and not is_watched
         self.is_plain = (
             self.allows_kernel
             and (self.backend is None or self.backend == "numpy")
             and (self.device is None or str(self.device) == "cpu")
             and (self.dtype is None or type_name(self.dtype) == "float64")
         )
+
+    def deadline(self) -> float:
+        """On the clock `time.monotonic`, for a solve that begins now."""
+        return math.inf if self.time_limit is None else time.monotonic() + self.time_limit
 
     def tolerances(self, given: Backend) -> Tolerances:
         return Tolerances(DEFAULT_RTOL[given.bits] if self.rtol is None else self.rtol, self.atol)

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from .._backends import Backend, Products, autograd_for, choose, copy_of, is_tracked, library_of
+from .. import _tuning as tuning
+from .._backends import Backend, Products, autograd_for, choose, copy_of, is_sparse, is_tracked, library_of
 from .._batch import Layout
 from .._kernels import fallback
 from .._kernels.answer import Answer
@@ -134,6 +135,8 @@ class Prepared(Generic[_Result]):
                 return self._try_with_float_bounds(vectors, options, earlier_solves)
         if x0 is not None and not whole.is_plain_vector(x0, self._n):
             return None
+        if options.time_limit is not None and not self._kernel_is_in_time(options, 1):
+            return None
         kernel = self._plain_kernel
         if kernel is None or earlier_solves == 1:  # the second solve shows that the matrices are reused
             kernel = self._plain_kernel = self._choose_kernel(*self._matrices, 1, earlier_solves)
@@ -183,6 +186,7 @@ class Prepared(Generic[_Result]):
 
     def _accept(self, vectors: dict[str, ArrayLike], options: Options) -> Call:
         """Check the shapes of a call's vectors, and find its backend and its batch."""
+        deadline = options.deadline()
         if vectors and options.x0 is not None:
             vectors["x0"] = options.x0
         named = zip(self._matrix_names, self._matrices, strict=True)
@@ -196,7 +200,7 @@ class Prepared(Generic[_Result]):
         for name, value in vectors.items():
             length = self._m if name == self._vector_names[0] else self._n
             vectors[name] = as_vectors(name, value, length, why, is_batched, scalar=name in self._vector_names[1:])
-        return Call(given, lay_out(given, batches, vectors), matrices | vectors, options)
+        return Call(given, lay_out(given, batches, vectors), matrices | vectors, options, deadline)
 
     def _loaded_for(self, call: Call) -> _Loaded:
         given = call.given
@@ -206,9 +210,17 @@ class Prepared(Generic[_Result]):
             kept = self._loaded = place, _Loaded(self._load(given, call.layout), self._build_system)
         return kept[1]
 
+    def _kernel_is_in_time(self, options: Options, members: int) -> bool:
+        """A kernel cannot be stopped, so it is not begun if it may well overrun the time limit."""
+        if options.time_limit is None or is_sparse(self._matrices[0]):
+            return True
+        return members * tuning.dense_kernel_seconds(self._m, self._n) <= tuning.MOST_OVERRUN * options.time_limit
+
     def _kernel_for(self, call: Call, loaded: _Loaded, earlier_solves: int) -> WholeSolver | None:
         layout = call.layout
         if not (self._choose_kernel and call.options.allows_kernel and call.given.on_host and math.prod(layout.shape)):
+            return None
+        if not self._kernel_is_in_time(call.options, math.prod(layout.shape)):
             return None
         kind = (bool(layout.shape), layout.shared, earlier_solves > 0)
         if (kept := loaded.kernel) and kept[0] == kind:

@@ -90,7 +90,7 @@ class NNLSSolver(Bounded[RegressionResult]):
         return RegressionSystem.of(*in_working_precision("L", L, _working_backend(L)))
 
     def _pose(self, system: RegressionSystem, call: Call) -> BoundedRegression:
-        given, layout, arrays, options = call
+        given, layout, arrays, options, _ = call
         c = load_vectors(given, layout, "c", arrays["c"])[0]
         bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n)
         return BoundedRegression.pose(system, given, c, bounds, options.tolerances(given))

@@ -28,6 +28,7 @@ class Call(NamedTuple):
     layout: Layout
     arrays: dict[str, Any]
     options: Options
+    deadline: float
 
     def numbers(self, values: HostArray) -> Any:
         """One number for each member, as the caller gets it."""
@@ -54,7 +55,7 @@ def drive(call: Call, problem: Problem, x0: Vectors | None, kind: type[Result], 
             f"method {options.method.name!r} needs the rows of a matrix, which a matrix-free operator does not show; "
             "use 'auto' or 'newton'"
         )
-    run = Run(options.rng, watched=options.callback is not None, has_guess=x0 is not None)
+    run = Run(options.rng, watched=options.callback is not None, has_guess=x0 is not None, deadline=call.deadline)
     driver = Driver(problem, problem.start(x0), math.inf if options.maxiter is None else options.maxiter, run)
     report = _Report(call, driver)
     if left is not None and _take_over(driver, left):

@@ -2,7 +2,7 @@
 
 import functools
 import importlib
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -144,8 +144,11 @@ def compressed_rows(problem: LocalEquation) -> CompressedRows | None:
 # Relaxation, small linear systems, and the study of a matrix
 
 
-def relaxation(M: Operator, diagonal: Vectors) -> ColouredSweeps | twins.CompiledSweeps:
-    if _compiles(M) and M.groups == 1:
+Relaxation: TypeAlias = ColouredSweeps | twins.CompiledSweeps
+
+
+def relaxation(M: Operator, diagonal: Vectors, fused: bool) -> Relaxation:
+    if fused and _compiles(M) and M.groups == 1:
         return twins.CompiledSweeps(M, diagonal)
     return ColouredSweeps(M, diagonal)
 

@@ -60,9 +60,21 @@ def can_factor(*terms: Operator) -> bool:
     solver = linear_solver(*terms)
     if solver is not LinearSolver.SPARSE:
         return solver is not LinearSolver.KRYLOV
-    pattern = Sparse(terms[0].backend, sum(abs(term.to_scipy()) for term in terms))
-    square = pattern if pattern.shape[0] == pattern.shape[1] else _small_gram(pattern)
+    square = _pattern_to_factor(terms)
     return isinstance(square, Sparse) and superlu.is_affordable(square)
+
+
+def sparse_factor_flops(*terms: Operator) -> float:
+    """The forecast for SuperLU on a sum of the `terms`; 0 if it is not what solves would use."""
+    if linear_solver(*terms) is not LinearSolver.SPARSE:
+        return 0.0
+    square = _pattern_to_factor(terms)
+    return superlu.forecast(square.matrix)[1] if isinstance(square, Sparse) else 0.0
+
+
+def _pattern_to_factor(terms: tuple[Operator, ...]) -> Operator:
+    pattern = Sparse(terms[0].backend, sum(abs(term.to_scipy()) for term in terms))
+    return pattern if pattern.shape[0] == pattern.shape[1] else _small_gram(pattern)
 
 
 def pseudo_inverse(M: Operator, *, rtol: float | None = None, once: bool = False, careful: bool = True) -> Solve:

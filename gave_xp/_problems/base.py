@@ -161,6 +161,9 @@ class Problem:
         """How many processes hold rows."""
         return 1
 
+    def on_any_rank(self, holds: bool) -> bool:
+        return holds
+
     def over_ranks(self, g: Vectors, length: Vectors) -> tuple[Vectors, Vectors]:
         """A step's g and ‖s‖ over all processes that hold rows."""
         return g, length

@@ -52,6 +52,9 @@ class Sharded(Gave):
         self.group.add_in_place(packed)
         return packed
 
+    def on_any_rank(self, holds: bool) -> bool:
+        return bool(self.group.gather(holds).any())
+
     def over_ranks(self, g: Vectors, length: Vectors) -> tuple[Vectors, Vectors]:
         total = self._summed(g, length * length)
         return total[..., :-1], self.backend.xp.sqrt(total[..., -1:])

@@ -6,7 +6,7 @@ import math
 from .. import _tuning as tuning
 from .._kernels import choose as kernels
 from .._kernels.reference.survey import Survey
-from .._linear import LinearSolver, can_factor, dense_fits, linear_solver
+from .._linear import LinearSolver, can_factor, dense_fits, linear_solver, sparse_factor_flops
 from .._operators import Operator, Storage
 
 # Rounding lets the two products of the symmetry probe differ by about this many ε of their terms.
@@ -43,6 +43,11 @@ class Traits:
     def can_factor(self) -> bool:
         """Whether the factors of a Jacobian are forecast to fit in memory and in time."""
         return can_factor(self._first, self._second)
+
+    @functools.cached_property
+    def sparse_factor_flops(self) -> float:
+        """The forecast for a general sparse factorisation; 0 if solves would not use one."""
+        return sparse_factor_flops(self._first, self._second) if self.can_factor else 0.0
 
     @property
     def can_factor_each_group(self) -> bool:

@@ -1,6 +1,7 @@
 """The whole policy of the default method. Its numbers are in `gave_xp._tuning`."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -12,7 +13,7 @@ from .._tuning import Budget
 from .._types import Mask
 from . import _costs
 from ._accelerated import Accelerated
-from ._base import Method, Stage
+from ._base import Method, Stage, check_choice
 from ._compressed import CompressedSweeps
 from ._gradient import ProjectedGradient
 from ._interior import InteriorPoint
@@ -31,23 +32,35 @@ from ._smoothing import SmoothingNewton
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """Start with what the matrices' traits favour, and move on from the best point whenever the rate is too slow."""
+    """Start with what the matrices' traits favour, and move on from the best point whenever the rate is too slow.
+
+    Parameters
+    ----------
+    fused : bool
+        Whether compiled kernels may take the place of whole solves and of sweeps.
+    """
+
+    fused: bool = True
 
     name = "auto"
 
+    def __post_init__(self) -> None:
+        check_choice("fused", self.fused, (True, False))
+
     def route(self, problem: Problem) -> Iterator[Stage]:
-        if isinstance(problem, Gave):
-            yield from _quick_equation(problem)
-            yield from _thorough_equation(problem)
-        elif isinstance(problem, Regression):
-            yield from _regression(problem)
-        elif isinstance(problem, Complementarity):
-            yield from _quick_lcp(problem)
-            yield from _thorough_lcp(problem)
+        return self._as_asked(_route(problem))
+
+    def overtime(self, problem: Problem) -> Iterator[Stage]:
+        return self._as_asked(_overtime(problem))
+
+    def _as_asked(self, stages: Iterator[Stage]) -> Iterator[Stage]:
+        if self.fused:
+            return stages
+        return (stage._replace(method=stage.method.unfused()) for stage in stages)
 
     def finishing(self, problem: Problem, last: Method | None) -> Callable[[Problem], Iterator[Stage]] | None:
         if isinstance(problem, Gave):
-            return _finish_equation
+            return lambda strict: self._as_asked(_finish_equation(strict))
         # No residual test bounds the error of an ill-conditioned problem, so direct methods go on to all the digits.
         # Iterative ones converge only where that is not needed, and would be slowed many times over.
         if last is None:
@@ -64,6 +77,32 @@ class Auto(Method):
         if problem.traits.can_factor:
             return advice
         return f"{advice} A factorisation would not fit in memory or in time, so only iterative solves were used."
+
+
+def _route(problem: Problem) -> Iterator[Stage]:
+    if isinstance(problem, Gave):
+        yield from _quick_equation(problem)
+        yield from _thorough_equation(problem)
+    elif isinstance(problem, Regression):
+        yield from _regression(problem)
+    elif isinstance(problem, Complementarity):
+        yield from _quick_lcp(problem)
+        yield from _thorough_lcp(problem)
+
+
+def _overtime(problem: Problem) -> Iterator[Stage]:
+    """First the methods that need no factorisation, in case there was no time for one. Then ever new starts."""
+    traits = problem.traits
+    is_equation = isinstance(problem, Gave)
+    if is_equation and traits.has_entries:
+        yield Stage(Accelerated(), tuning.WHILE_PROGRESSING, balanced=True)
+    elif isinstance(problem, Complementarity) and traits.has_positive_diagonal:
+        yield Stage(PSOR(), tuning.WHILE_PROGRESSING)
+    if isinstance(problem, Regression):  # it is convex, so another start is no help
+        return
+    for seed in itertools.count(tuning.MANY_RESTARTS):
+        yield Stage(Newton(), tuning.RESTARTED_NEWTON, balanced=is_equation, start=seed)
+        yield Stage(SmoothingNewton(), tuning.SMOOTHING, balanced=is_equation, start=seed)
 
 
 def _has_many_right_hand_sides(problem: Problem) -> bool:

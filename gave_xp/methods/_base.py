@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import math
 import numbers
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,6 +23,7 @@ class Step(NamedTuple):
     estimate: Numbers | None = None  # of the relative error; None has the driver compute it
     effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's budget is set
     remaining: float | None = None  # the effort still needed, if the method can forecast it better than the driver
+    unsolvable: Mask | None = None  # the members that it has proved to have no solution
 
 
 class Run:
@@ -29,10 +32,16 @@ class Run:
     left: float  # steps that `maxiter` still allows
     active: Mask  # members still being solved; work on the others may be skipped
 
-    def __init__(self, seed: Any, watched: bool, has_guess: bool) -> None:
+    def __init__(self, seed: Any, watched: bool, has_guess: bool, deadline: float = math.inf) -> None:
         self._seed = seed
         self.watched = watched  # whether a callback waits for each check
         self.has_guess = has_guess  # whether the caller gave a start
+        self.deadline = deadline  # on the clock `time.monotonic`
+
+    @property
+    def seconds_left(self) -> float:
+        """Of `time_limit`. A method whose stretch can be long should end it when they run out."""
+        return self.deadline - time.monotonic()
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
@@ -58,6 +67,8 @@ class Method:
     limit: ClassVar[float] = 200  # effort after which it ends, unless `maxiter` is given
     patience: ClassVar[float] = 10  # effort without progress after which it has stalled
     on_host: ClassVar[bool] = False  # whether it copies the problem to the host
+    factorises: ClassVar[bool] = False  # whether its first step costs a factorisation, where one is affordable
+    proof: ClassVar[str] = ""  # what to tell the caller when it has proved that there is no solution
 
     @classmethod
     def presets(cls) -> list["Method"]:
@@ -69,6 +80,10 @@ class Method:
         """Whether it reads rows or entries, which a matrix-free operator does not show."""
         return False
 
+    def unfused(self) -> "Method":
+        """The same method on the array-API code alone."""
+        return dataclasses.replace(self, fused=False) if hasattr(self, "fused") else self  # type: ignore[call-arg]
+
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         """Advance from x, and yield after each stretch of work. The driver decides when to stop."""
         raise NotImplementedError
@@ -76,6 +91,10 @@ class Method:
     def route(self, problem: Problem) -> Iterator[Stage]:
         """The stages to try in turn, on the members that are still unsolved."""
         yield Stage(self)
+
+    def overtime(self, problem: Problem) -> Iterator[Stage]:
+        """Further stages, for a caller whose `time_limit` has time left when the route ends."""
+        return iter(())
 
     def finishing(self, problem: Problem, last: "Method | None") -> Callable[[Problem], Iterator[Stage]] | None:
         """The route for answers that pass but could have more digits, after the method `last`; None to leave them."""

@@ -3,6 +3,7 @@
 import math
 
 from .. import _tuning as tuning
+from .._linear import LinearSolver
 from .._problems import Problem
 from .._tuning import Machine
 
@@ -73,6 +74,13 @@ def factor_seconds(problem: Problem) -> float:
     if long > short:
         flops += long * short**2
     return problem.batch[0] * flops / _flops(problem)
+
+
+def first_step_seconds(problem: Problem) -> float:
+    """For a method that begins with a factorisation."""
+    if problem.traits.linear_solver is LinearSolver.DENSE:
+        return factor_seconds(problem)
+    return problem.traits.sparse_factor_flops / tuning.SUPERLU_FLOPS
 
 
 def sweeps_per_factorisation(problem: Problem, compressed_share: float | None = None) -> float:

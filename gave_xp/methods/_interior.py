@@ -31,6 +31,7 @@ class InteriorPoint(Method):
     """
 
     name = "interior-point"
+    factorises = True
     limit = 150
     patience = 60
 

@@ -13,6 +13,7 @@ class LawsonHanson(Method):
     """The active-set method of Lawson and Hanson on a QR factorisation, member by member on the host."""
 
     name = "lawson-hanson"
+    factorises = True
     on_host = True
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:

@@ -28,6 +28,7 @@ class Lemke(Method):
     """Each iteration follows one path: the first from the covering vector of ones, the others from other rays."""
 
     name = "lemke"
+    factorises = True
     on_host = True
     patience = np.inf
 

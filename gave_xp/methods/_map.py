@@ -26,6 +26,7 @@ class MAP(Method):
     """
 
     name = "map"
+    factorises = True
     limit = 5_000
     patience = 200
 

@@ -66,6 +66,7 @@ class Newton(Method):
     """
 
     name = "newton"
+    factorises = True
 
     def route(self, problem: Problem) -> Iterator[Stage]:
         yield Stage(self)
@@ -96,6 +97,7 @@ class GaussNewton(Method):
     """Descent on ‖r‖ within an orthant. A minimum often lies on kinks, so entries may stop at zero and stay there."""
 
     name = "newton"
+    factorises = True
     limit = 100
     patience = 100
 

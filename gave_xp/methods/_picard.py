@@ -21,6 +21,7 @@ class Picard(Method):
     """x ← x − A⁺r(x). It converges if ‖A⁺B‖ < 1, even if A is badly conditioned."""
 
     name = "picard"
+    factorises = True
     limit = 2_000
     patience = 20
 

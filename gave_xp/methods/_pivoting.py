@@ -25,6 +25,7 @@ class Pivoting(Method):
     """
 
     name = "pivoting"
+    factorises = True
     limit = 1000
     patience = 200
 

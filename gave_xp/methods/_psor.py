@@ -5,9 +5,11 @@ from collections.abc import Iterator
 
 from .._kernels import choose as kernels
 from .._kernels.reference.relaxation import Progress
+from .._operators import Operator
 from .._problems import Complementarity, Problem
+from .._problems.traits import Traits
 from .._types import Vectors
-from ._base import Method, Run, Step
+from ._base import Method, Run, Step, check_choice
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,11 +18,21 @@ class PSOR(Method):
 
     ω is found from the observed rate. It converges if M is symmetric positive definite or diagonally dominant. On an
     equation, which needs a square A and a diagonal B, it is the Gauss–Seidel method. An iteration is a sweep.
+
+    Parameters
+    ----------
+    fused : bool
+        Whether the sweeps may be compiled loops, on a CPU.
     """
+
+    fused: bool = True
 
     name = "psor"
     limit = 100_000
     patience = 2_000
+
+    def __post_init__(self) -> None:
+        check_choice("fused", self.fused, (True, False))
 
     @property
     def needs_entries(self) -> bool:
@@ -31,8 +43,8 @@ class PSOR(Method):
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         if isinstance(problem, Complementarity):
-            return _box(problem, x, run)
-        return _equation(problem, x, run)
+            return _box(problem, x, run, self.fused)
+        return _equation(problem, x, run, self.fused)
 
 
 def _step(problem: Problem, progress: Progress) -> Step:
@@ -40,11 +52,15 @@ def _step(problem: Problem, progress: Progress) -> Step:
     return Step(progress.x, progress.sweeps, estimate, progress.sweeps, progress.remaining)
 
 
-def _box(problem: Complementarity, x: Vectors, run: Run) -> Iterator[Step]:
+def _relaxation(problem: Problem, M: Operator, traits: Traits, fused: bool) -> kernels.Relaxation:
+    return problem.system.kept(("relaxation", fused), lambda: kernels.relaxation(M, traits.survey.diagonal, fused))
+
+
+def _box(problem: Complementarity, x: Vectors, run: Run, fused: bool) -> Iterator[Step]:
     traits = problem.traits
     if not traits.has_positive_diagonal:
         raise ValueError("method 'psor' needs a stored matrix with a positive diagonal; use 'auto' with others")
-    relaxation = problem.system.kept("relaxation", lambda: kernels.relaxation(problem.M, traits.survey.diagonal))
+    relaxation = _relaxation(problem, problem.M, traits, fused)
     z = problem.clip(x)
     sweeps = relaxation.box(problem.b, problem.lower, problem.upper, z, problem.limits(z, is_near=False), run.left)
     new_limits = None
@@ -62,13 +78,13 @@ def _box(problem: Complementarity, x: Vectors, run: Run) -> Iterator[Step]:
             has_own_limits = True
 
 
-def _equation(problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+def _equation(problem: Problem, x: Vectors, run: Run, fused: bool) -> Iterator[Step]:
     traits = problem.system.traits_as_equation
     if not traits.outweighs_second:
         raise ValueError(
             "method 'psor' needs a square A, and a number or a diagonal for B that is smaller than A's diagonal; "
             "use 'auto' with others"
         )
-    relaxation = problem.system.kept("relaxation", lambda: kernels.relaxation(problem.A, traits.survey.diagonal))
+    relaxation = _relaxation(problem, problem.A, traits, fused)
     for progress in relaxation.equation(problem.B.diagonal(), problem.b, x, problem.goal * problem.b_norm, run.left):
         yield _step(problem, progress)

@@ -28,6 +28,7 @@ class SLA(Method):
     epsilon: float = 1.0
 
     name = "sla"
+    factorises = True
     limit = 50
     on_host = True
 

@@ -25,6 +25,7 @@ class SmoothingNewton(Method):
     """
 
     name = "smoothing-newton"
+    factorises = True
     limit = 300
     patience = 60
 
