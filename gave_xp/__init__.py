@@ -7,7 +7,8 @@ from . import methods
 from ._api.equation import Solver, solve
 from ._api.lcp import LCPSolver, solve_lcp
 from ._api.regression import NNLSSolver, asymmetric_ridge, nnls
-from ._result import ConvergenceWarning, LCPResult, RegressionResult, Result, Status
+from ._api.solutions import all_lcp_solutions, all_solutions
+from ._result import ConvergenceWarning, LCPResult, RegressionResult, Result, Solutions, Status
 
 if TYPE_CHECKING:
     from . import distributed, gallery, io, theory
@@ -19,8 +20,11 @@ __all__ = [
     "NNLSSolver",
     "RegressionResult",
     "Result",
+    "Solutions",
     "Solver",
     "Status",
+    "all_lcp_solutions",
+    "all_solutions",
     "asymmetric_ridge",
     "distributed",
     "gallery",

@@ -118,6 +118,27 @@ class RegressionResult(Result):
     optimality: Any
 
 
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """The outcome of a search for every solution.
+
+    Attributes
+    ----------
+    x
+        (k, n), in the inputs' library, device and floating type. Each row is a verified solution, and no two are alike.
+        They are in lexicographic order.
+    complete
+        Whether these are all: every sign pattern was visited or excluded, and every solution is isolated. With k = 0 it
+        means that there is none.
+    message
+        What was found, and why the list is not complete if it is not.
+    """
+
+    x: Array
+    complete: bool
+    message: str
+
+
 class State:
     """A solve in progress. `x` and the true `residual_norm` are computed only if they are asked for."""
 

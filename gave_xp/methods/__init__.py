@@ -2,6 +2,7 @@
 
 from ._accelerated import Accelerated
 from ._auto import Auto
+from ._enumerate import Enumerate
 from ._map import MAP
 from ._multigrid import Multigrid
 from ._newton import Newton
@@ -20,6 +21,7 @@ __all__ = [
     "SLA",
     "Accelerated",
     "Auto",
+    "Enumerate",
     "Multigrid",
     "Newton",
     "PeacemanRachford",
