@@ -67,7 +67,10 @@ def _sweeping(method: Method) -> Method:
         return Accelerated()
     is_by_rows = isinstance(method, RIM) and (method.sketch == "partition" or method.name.startswith("rimus-ps"))
     if not is_by_rows and not isinstance(method, Accelerated):
-        raise ValueError(f"method must be 'auto', 'accelerated', 'rabk-ps', 'rabk' or 'rimus-ps', not {method.name!r}")
+        complaint = f"method must be 'auto', 'accelerated', 'rabk-ps', 'rabk' or 'rimus-ps', not {method.name!r}"
+        if isinstance(method, RIM) and not method.needs_entries:
+            complaint += ", whose sketches would mix the rows of all ranks"
+        raise ValueError(complaint)
     return method
 
 

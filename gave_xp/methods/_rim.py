@@ -11,10 +11,12 @@ from .._problems import Problem
 from .._types import Mask, Numbers, Vectors
 from . import _costs
 from ._base import Method, Run, Step, check_choice, check_count, check_number
-from ._sketches import SKETCHES, Advance
+from ._mixing import SketchFunction
+from ._sketches import SKETCHES, Advance, sketch_for
 
 SWEEPS_NEED = "Sweeps need a solution to exist, and a well-conditioned A that dominates B."
 _DEFAULT_BLOCK = 100  # the paper's
+_PAPER_SKETCHES = ("partition", "uniform", "gaussian")  # its methods can be asked for by their names
 _CHECKS_TO_GOAL = 4  # at least so many are spread over the way that is thought to remain
 
 
@@ -24,9 +26,12 @@ class RIM(Method):
 
     Parameters
     ----------
-    sketch : {"partition", "uniform", "gaussian"}
+    sketch : {"partition", "uniform", "gaussian", "srht", "countsketch"} or callable
         Fixed blocks of the permuted rows, drawn in proportion to their squared spectral norms (``"rabk"``);
-        distinct rows drawn anew (``"rimus"``); or a Gaussian matrix (``"rimgs"``).
+        distinct rows drawn anew (``"rimus"``); a Gaussian matrix (``"rimgs"``); a subsampled randomized Hadamard
+        transform; or a count sketch, which adds each row with a random sign to one of ℓ sums. A function
+        ``sketch(rng, m, block_size)`` is called at each step with the solve's `numpy.random.Generator`, and returns S
+        as an (m, block_size) array of any scale.
     step : {"polyak", "constant"}
         α = (2 − ζ)‖s‖²/‖g‖², which adds ``"-ps"`` to the name, or α = a/‖SᵀA‖₂².
     block_size : int, optional
@@ -41,7 +46,7 @@ class RIM(Method):
         Whether large problems on a CPU may use the compiled loop, which gives the same iterates to rounding.
     """
 
-    sketch: str = "partition"
+    sketch: str | SketchFunction = "partition"
     step: str = "polyak"
     block_size: int | None = None
     zeta: float = 1.0
@@ -53,7 +58,11 @@ class RIM(Method):
     patience = 200
 
     def __post_init__(self) -> None:
-        check_choice("sketch", self.sketch, tuple(SKETCHES))
+        if not callable(self.sketch) and not (isinstance(self.sketch, str) and self.sketch in SKETCHES):
+            names = ", ".join(map(repr, SKETCHES))
+            raise ValueError(
+                f"sketch must be one of {names}, or a function of (rng, m, block_size), not {self.sketch!r}"
+            )
         check_choice("step", self.step, ("polyak", "constant"))
         check_choice("direction", self.direction, ("A", "jacobian") if self.step == "polyak" else ("A",))
         check_sweep_options(self.block_size, self.zeta, self.fused)
@@ -61,7 +70,7 @@ class RIM(Method):
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        name = SKETCHES[self.sketch].name
+        name = sketch_for(self.sketch).name
         if self.step == "polyak":
             name += "-ps"
         if self.direction == "jacobian":
@@ -70,11 +79,11 @@ class RIM(Method):
 
     @classmethod
     def presets(cls) -> list[Method]:
-        return [cls(sketch, step) for step in ("polyak", "constant") for sketch in SKETCHES]
+        return [cls(sketch, step) for step in ("polyak", "constant") for sketch in _PAPER_SKETCHES]
 
     @property
     def needs_entries(self) -> bool:
-        return SKETCHES[self.sketch].picks_rows
+        return sketch_for(self.sketch).picks_rows
 
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"
@@ -84,8 +93,9 @@ class RIM(Method):
         size = min(self.block_size or _DEFAULT_BLOCK, m)
         steps_per_sweep = math.ceil(m / size)
         advance = self.sampler(problem, size, run.rng)
+        sketch = sketch_for(self.sketch)
         # The sketched residuals estimate ‖r‖ at no cost: on average each holds this share of ‖r‖².
-        share = size / m if SKETCHES[self.sketch].picks_rows else size
+        share = size / m if sketch.picks_rows else size
 
         fewest = _costs.sweeps_per_check(problem, size)
         most = fewest if run.watched else _costs.most_sweeps_per_check(problem, size)
@@ -94,7 +104,10 @@ class RIM(Method):
         while True:
             steps = int(min(steps_per_sweep * sweeps, run.left))
             x, length = advance(x, steps)
-            estimate = problem.backend.read(length) / math.sqrt(steps * share) / problem.b_norm
+            if sketch.is_isotropic:
+                estimate = problem.backend.read(length) / math.sqrt(steps * share) / problem.b_norm
+            else:  # the true residual, which costs less than one step of such a sketch
+                estimate = problem.error(x)
             yield Step(x, steps, estimate, steps / steps_per_sweep)
             sweeps_done += sweeps
             if most > fewest:
@@ -104,7 +117,7 @@ class RIM(Method):
         polyak = self.step == "polyak"
         factor = 2 - self.zeta if polyak else self.a
         rule = Rule(polyak, float(factor), jacobian=self.direction == "jacobian")
-        return SKETCHES[self.sketch].sampler(problem, rule, size, rng, self.fused)
+        return sketch_for(self.sketch).sampler(problem, rule, size, rng, self.fused)
 
 
 def _sweeps_to_next_check(problem: Problem, estimate: Numbers, sweeps_done: int, active: Mask) -> float:

@@ -1,6 +1,7 @@
 """The distributions that the randomized methods draw their sketches from."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from .._kernels.reference.step import Block, Partition, Rule, Stepper, stretch
 from .._operators import spectral_norm_squared
 from .._problems import Problem
 from .._types import HostArray, Indices, Vectors
+from . import _mixing
 
 # Takes x and a number of steps. Returns the last x, and the root of the sum of ‖s‖² over the steps.
 Advance = Callable[[Vectors, int], tuple[Vectors, Vectors]]
@@ -18,8 +20,13 @@ Advance = Callable[[Vectors, int], tuple[Vectors, Vectors]]
 
 class Sketch(NamedTuple):
     name: str  # of the method with the constant step
-    picks_rows: bool  # rather than mixing all of them
     sampler: Callable[[Problem, Rule, int, np.random.Generator, bool], Advance]
+    make_source: _mixing.MakeSource | None = None  # of its matrices, if it mixes all rows
+    is_isotropic: bool = True  # whether E[SSᵀ] is about a known multiple of I, so that ‖Sᵀr‖ tells of ‖r‖
+
+    @property
+    def picks_rows(self) -> bool:
+        return self.make_source is None
 
 
 def _partition(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool) -> Advance:
@@ -69,14 +76,16 @@ def _uniform(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, 
     return advance
 
 
-def _gaussian(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool) -> Advance:
+def _mixed(
+    make_source: _mixing.MakeSource, problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool
+) -> Advance:
     backend = problem.backend
     A = problem.A
     m = problem.shape[0]
-    normal = backend.normal(rng)
+    source = make_source(backend, rng, m, size)
 
     def draw() -> Block:
-        S = normal((m, size))
+        S = source()
         norm_squared = None
         if not rule.polyak:
             sketched = A.rmatvec(backend.xp.broadcast_to(S.T, (A.groups, size, m)))
@@ -86,8 +95,20 @@ def _gaussian(problem: Problem, rule: Rule, size: int, rng: np.random.Generator,
     return lambda x, steps: stretch(problem, rule, (draw() for _ in range(steps)), x)
 
 
+def _mixing_sketch(name: str, make_source: _mixing.MakeSource, is_isotropic: bool = True) -> Sketch:
+    return Sketch(name, functools.partial(_mixed, make_source), make_source, is_isotropic)
+
+
 SKETCHES = {
-    "partition": Sketch("rabk", picks_rows=True, sampler=_partition),
-    "uniform": Sketch("rimus", picks_rows=True, sampler=_uniform),
-    "gaussian": Sketch("rimgs", picks_rows=False, sampler=_gaussian),
+    "partition": Sketch("rabk", _partition),
+    "uniform": Sketch("rimus", _uniform),
+    "gaussian": _mixing_sketch("rimgs", _mixing.gaussian),
+    "srht": _mixing_sketch("rim-srht", _mixing.hadamard),
+    "countsketch": _mixing_sketch("rim-countsketch", _mixing.count_sketch),
 }
+
+
+def sketch_for(choice: str | _mixing.SketchFunction) -> Sketch:
+    if isinstance(choice, str):
+        return SKETCHES[choice]
+    return _mixing_sketch("rim-custom", _mixing.from_function(choice), is_isotropic=False)

@@ -10,7 +10,7 @@ from ..methods import RIM
 from ..methods._registry import resolve
 from ..methods._rim import _DEFAULT_BLOCK
 from ._inputs import dense, host_matrices
-from ._sketches import SKETCH_TERMS
+from ._sketches import sketch_terms
 from ._spectrum import DENSE_LIMIT, fits_densely, spectrum
 
 
@@ -22,7 +22,7 @@ def convergence_factor(A: ArrayLike, B: ArrayLike, method: str | RIM, *, rng: An
         r = 1 − c σ_min²(H^½A) + d ‖H^½B‖₂² / Λ_min
 
     with the c, d, H and Λ_min of Chen, Zhang, Han and Xie, and the ε that makes r least. The value is exact for
-    partition sampling. For uniform and Gaussian sketches it is an estimate from a sample of them, and proves nothing.
+    partition sampling. For all other sketches it is an estimate from a sample of them, and proves nothing.
 
     Parameters
     ----------
@@ -119,7 +119,7 @@ def _pull_and_push(A: ArrayLike, B: ArrayLike, rim: RIM, rng: Any) -> tuple[floa
     if not A.any():
         return 0.0, math.inf
     block_size = min(rim.block_size or _DEFAULT_BLOCK, len(A))
-    terms = SKETCH_TERMS[rim.sketch](A, B, block_size, np.random.default_rng(rng))
+    terms = sketch_terms(rim.sketch, A, B, block_size, np.random.default_rng(rng))
 
     pull = spectrum(terms.weighted_A).least
     # Λ_min only limits how far the Polyak step can exceed the constant one.

@@ -1,17 +1,21 @@
 """The terms of the paper's theorem that depend on how the sketches S are drawn."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._backends import choose
 from .._types import HostArray
+from ..methods._mixing import SketchFunction, Source
+from ..methods._sketches import sketch_for
 from ._spectrum import spectrum
 
-_SAMPLES = (
-    256  # the fewest sketches that an estimate rests on: a mean of this many is good to about 1/16 of their spread
-)
+# The fewest sketches that an estimate rests on: a mean of this many is good to about 1/16 of their spread.
+_SAMPLES = 256
+# Where H has no known form, so many columns are drawn for each unknown. That leaves σ_min at most about 1/8 too low.
+_COLUMNS_PER_UNKNOWN = 64
 
 
 class SketchTerms(NamedTuple):
@@ -75,6 +79,29 @@ def _gaussian(A: HostArray, B: HostArray, size: int, rng: np.random.Generator) -
     return SketchTerms(weighted(A), weighted(B), root_lambda)
 
 
+def _sampled(A: HostArray, B: HostArray, size: int, source: Source) -> SketchTerms:
+    """Estimated: the matrices SᵀA / ‖AᵀS‖₂ of a sample, one under the other, have the singular values of H^½A."""
+    n = A.shape[1]
+    count = max(_SAMPLES, math.ceil(_COLUMNS_PER_UNKNOWN * n / size))
+    of_A = [np.zeros((1, n))]
+    of_B = [np.zeros((1, n))]
+    root_lambda = 1.0
+    for _ in range(count):
+        S = source()
+        S = S[:, S.any(axis=0)]  # a column of zeros, as a count sketch may have, is no part of the step
+        sketched = S.T @ A
+        if not sketched.any():
+            continue
+        least, norm = spectrum(sketched.T)
+        root_lambda = min(root_lambda, least / norm)
+        of_A.append(sketched / norm)
+        of_B.append(S.T @ B / norm)
+        if len(of_A) * size > 4 * n:  # a triangular factor has the same singular values, and bounds the memory
+            of_A = [np.linalg.qr(np.vstack(of_A), mode="r")]
+            of_B = [np.linalg.qr(np.vstack(of_B), mode="r")]
+    return SketchTerms(np.vstack(of_A) / math.sqrt(count), np.vstack(of_B) / math.sqrt(count), root_lambda)
+
+
 def _measure(blocks: Iterable[HostArray]) -> tuple[HostArray, float]:
     """Return the blocks' norms and √Λ_min. A zero block moves nothing, so Λ_min leaves it out."""
     least, norms = np.transpose([spectrum(block.T) for block in blocks])
@@ -82,9 +109,16 @@ def _measure(blocks: Iterable[HostArray]) -> tuple[HostArray, float]:
     return norms, float(np.min(least[is_nonzero] / norms[is_nonzero]))
 
 
-# Each takes a non-zero A, B, the block size ℓ ≤ m and the generator.
-SKETCH_TERMS: dict[str, Callable[[HostArray, HostArray, int, np.random.Generator], SketchTerms]] = {
-    "partition": _partition,
-    "uniform": _uniform,
-    "gaussian": _gaussian,
-}
+def sketch_terms(
+    sketch: str | SketchFunction, A: HostArray, B: HostArray, size: int, rng: np.random.Generator
+) -> SketchTerms:
+    """For a non-zero A, and a block size ℓ ≤ m."""
+    if isinstance(sketch, str) and sketch in _BY_STRUCTURE:
+        return _BY_STRUCTURE[sketch](A, B, size, rng)
+    make_source = sketch_for(sketch).make_source
+    assert make_source is not None
+    return _sampled(A, B, size, make_source(choose({}, "numpy", None, "float64"), rng, len(A), size))
+
+
+# The sketches for which the form of H is known, which makes a sample go further.
+_BY_STRUCTURE = {"partition": _partition, "uniform": _uniform, "gaussian": _gaussian}
