@@ -46,6 +46,8 @@ class StageRun:
 
         for step in self.stage.method.iterate(work, self._first_point(unit), run):
             self.last = step.x if unit is None else step.x * unit
+            if step.name:
+                self.name = state.route[-1] = step.name
             self._check(step, run.active)
             state.stopped = self._report(observe, run.active)
             run.active = self._still_active()

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -61,6 +62,15 @@ def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int
     if A is None or B is None:
         return None
     return _compiled("dense_equation", "DenseEquation")(A, B, earlier_solves > 0)
+
+
+def chord_solver(problem: LocalEquation) -> Callable[[], WholeSolver] | None:
+    """What builds the same kernel for one large problem that sweeps have left, so that its factors can be kept."""
+    m, n = problem.shape
+    if m < n or compressed_rows(problem) is None:
+        return None
+    A, B = (M.host_array()[0] for M in (problem.A, problem.B))  # type: ignore[index]
+    return lambda: _compiled("dense_equation", "DenseEquation")(A, B, True)
 
 
 def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:

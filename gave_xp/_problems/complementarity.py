@@ -41,8 +41,9 @@ class Bounds(NamedTuple):
     def violation(self, backend: Backend, z: Vectors, w: Vectors) -> Vectors:
         """The size of the part of w that no bound accounts for. It is never less than the natural residual."""
         xp = backend.xp
-        too_high = xp.where(z > self.lower, w, 0.0)
-        too_low = xp.where(z < self.upper, -w, 0.0) if self.has_upper else -w
+        # Masks are as good as random, and on a CPU a product with one is several times quicker than `where`.
+        too_high = w * backend.cast(z > self.lower)
+        too_low = -w * backend.cast(z < self.upper) if self.has_upper else -w
         return xp.maximum(too_high, too_low)
 
     def select(self, members: Members) -> "Bounds":
@@ -81,7 +82,10 @@ class Complementarity(Problem):
 
     def inside(self, t: Vectors) -> Vectors:
         """1 where t is strictly between its bounds, and else 0."""
-        return self.backend.cast((t > self.lower) & (t < self.upper))
+        is_inside = t > self.lower
+        if self.bounds.has_upper:
+            is_inside = is_inside & (t < self.upper)
+        return self.backend.cast(is_inside)
 
     def kink(self, x: Vectors) -> Vectors:
         return abs(x) if self.is_plain else 2 * self.clip(x) - x
@@ -109,16 +113,14 @@ class Complementarity(Problem):
         z, w = self.point(x)
         return w + (x - z)
 
-    def from_feasible(self, z: Vectors, w: Vectors | None = None) -> Vectors:
+    def from_feasible(self, z: Vectors) -> Vectors:
         """The t for a point of the box. At a bound, w decides whether the entry stays there or is set free."""
-        if w is None:
-            w = self.M.matvec(z) - self.b
-        return self.backend.xp.where((z > self.lower) & (z < self.upper), z, z - w)
+        w = self.M.matvec(z) - self.b
+        return z - w * (1 - self.inside(z))
 
-    def at_feasible(self, z: Vectors, w: Vectors | None = None) -> Vectors:
+    def at_feasible(self, z: Vectors) -> Vectors:
         """A t whose clip is z itself: no entry is set free."""
-        if w is None:
-            w = self.M.matvec(z) - self.b
+        w = self.M.matvec(z) - self.b
         xp = self.backend.xp
         is_held = (z <= self.lower) & (w > 0)
         if self.bounds.has_upper:

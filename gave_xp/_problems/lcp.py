@@ -121,7 +121,10 @@ class LCP(Complementarity):
         floor = self.verdict.limits(z)[1] / ROUNDINGS
         violation = self.bounds.violation(self.backend, z, w)
         # The huge x of a singular Jacobian has a violation at rounding level too, but not one far under the drive.
-        return self.verdict.worst(violation, self.backend.xp.minimum(floor, self.verdict.drive / 10)) <= 1
+        return (
+            self.verdict.worst(violation, self.backend.xp.minimum(floor, self.verdict.drive / 10) + self.backend.tiny)
+            <= 1
+        )
 
     def stricter(self, x: Vectors) -> Rescaled | None:
         problem = dataclasses.replace(self, verdict=dataclasses.replace(self.verdict, to_rounding=True))

@@ -44,3 +44,7 @@ class LCPSystem(SquareSystem):
     @functools.cached_property
     def row_sums(self) -> Vectors:
         return self.magnitudes.matvec(self.backend.full((self.M.groups, 1, self.M.shape[0]), 1))
+
+    @functools.cached_property
+    def largest_row_sum(self) -> Vectors:
+        return self.backend.max_abs(self.row_sums)

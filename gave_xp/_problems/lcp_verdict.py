@@ -36,6 +36,12 @@ class LCPVerdict(Verdict):
     def _b_magnitudes(self) -> Vectors:
         return abs(self.b)
 
+    @functools.cached_property
+    def _loosest_without_x(self) -> Vectors:
+        xp = self.backend.xp
+        limit = xp.maximum(self.tolerances.rtol * self.drive, 2 * self.rounding * self._b_magnitudes)
+        return self._or_atol(xp.minimum(limit, self.cap)) + self.backend.tiny
+
     def limits(self, z: Vectors) -> tuple[Vectors, Vectors]:
         """The violation that each row may have at z, and the level of its rounding."""
         xp = self.backend.xp
@@ -53,11 +59,10 @@ class LCPVerdict(Verdict):
         return self._or_atol(xp.minimum(limit, cap)), xp.maximum(floor, noise)
 
     def loosest_limits(self, z: Vectors) -> Vectors:
-        """An upper bound on `limits` that needs no product."""
+        """An upper bound on `limits` that needs no product: a sum of two terms is at most twice the larger."""
         xp = self.backend.xp
-        most_terms = self._b_magnitudes + self.system.row_sums * self.backend.max_abs(z)
-        limit = xp.maximum(self.tolerances.rtol * self.drive, self.rounding * most_terms)
-        return self._or_atol(xp.minimum(limit, self.cap))
+        most_products = self.system.largest_row_sum * self.backend.max_abs(z)
+        return xp.maximum(self._loosest_without_x, xp.minimum(2 * self.rounding * most_products, self.cap))
 
     def _or_atol(self, limit: Vectors) -> Vectors:
         atol = self.tolerances.atol

@@ -41,9 +41,9 @@ class Verdict:
         return 2 * self.given.eps + ROUNDINGS * self.backend.eps
 
     def worst(self, violation: Vectors, limit: Vectors) -> Numbers:
-        """The largest ratio of a violation to its limit."""
+        """The largest ratio of a violation to its limit, which must be positive."""
         wide = self.backend.widest
-        return wide.read(wide.max_abs(violation / wide.cast(limit + self.backend.tiny)))
+        return wide.read(wide.max_abs(violation / wide.cast(limit)))
 
     def lateness(self, violation: Vectors, limit: Vectors, floor: Vectors) -> Numbers:
         """0 if all rows are within their limits, and else over 1.
@@ -53,8 +53,10 @@ class Verdict:
         """
         wide = self.backend.widest
         xp = self.backend.xp
-        late = xp.where(violation > wide.cast(limit), violation, 0.0)
-        ratio = self.worst(late, xp.minimum(floor, limit))
+        is_late = violation > wide.cast(limit + self.backend.tiny)
+        if not bool(xp.any(is_late)):
+            return np.zeros(self.tolerance.size)
+        ratio = self.worst(xp.where(is_late, violation, 0.0), xp.minimum(floor, limit) + self.backend.tiny)
         return np.where(ratio > 0, 1 + ratio**0.25, 0.0)
 
     def select(self, members: Members) -> Self:

@@ -24,6 +24,7 @@ class Step(NamedTuple):
     effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's budget is set
     remaining: float | None = None  # the effort still needed, if the method can forecast it better than the driver
     unsolvable: Mask | None = None  # the members that it has proved to have no solution
+    name: str | None = None  # of the method that took it, if that is not the stage's own
 
 
 class Run:

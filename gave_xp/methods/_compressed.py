@@ -20,6 +20,7 @@ _LEAST_SAMPLE = 1000
 _SAMPLE_MARGIN = 0.4  # on the tolerance, since the rows outside the sample are fitted less well
 _LEAST_SAMPLE_GAIN = 10  # a round that gains less has met what the sample cannot tell
 _ROUND_MARGIN = 0.7  # on the gain that a round aims at, so that one more is seldom needed
+_FEWEST_TO_FORECAST = 8  # sweeps: before that, a well-conditioned problem looks like any other
 _BLOCK_ENTRIES = 2**17  # a block of the copy stays in the second-level cache
 
 
@@ -56,6 +57,21 @@ def _block_size(rows: int, n: int) -> int:
     return max(4, min(cached, harmless, rows // 8))
 
 
+def _early_forecast(gains: HostArray, goal: float) -> float | None:
+    """The sweeps still needed, from the gains of the first few.
+
+    At first the error of any problem falls like a power of the count k, and the rate per sweep is p/k + ρ. Only ρ
+    lasts, so it is extrapolated from two rates. They are noisy, so it is taken as at least half the latest.
+    """
+    k = gains.size
+    if k < _FEWEST_TO_FORECAST:
+        return None
+    earlier = np.log(gains[-5] / gains[-3]) / 2
+    latest = np.log(gains[-3] / gains[-1]) / 2
+    lasting = np.clip(((k - 1) * latest - (k - 3) * earlier) / 2, latest / 2, latest)
+    return float(np.log(gains[-1] / goal) / lasting) if latest > 0 else None
+
+
 class _Rounds:
     """Iterative refinement on `count` rows: each round sweeps for a correction, against a true residual."""
 
@@ -65,6 +81,7 @@ class _Rounds:
         self.source = source
         self.problem = problem
         self.run = run
+        self.is_first_stretch = True
         self.b = problem.backend.get(problem.b)[0, 0]
         self.rows, self.blocks, self.copy = problem.system.kept(("16-bit copy", count), lambda: self._copy(count))
 
@@ -105,12 +122,16 @@ class _Rounds:
         error = self._error(r)
         gain = _ROUND_MARGIN * goal / error
         step = None
-        for point, sweeps, gained in self.copy.corrections(self._on_host(x), r, gain, self.run.left / self.blocks):
+        for point, gains in self.copy.corrections(self._on_host(x), r, gain, self.run.left / self.blocks):
             if step:
                 yield step
             # The copy's residual cannot show success, so the estimate does not invite the driver to check.
-            estimate = np.array([max(error * gained, 2 * problem.tolerance[0])])
-            step = Step(problem.backend.put(point[None, None]), sweeps * self.blocks, estimate, sweeps)
+            estimate = np.array([max(error * gains[-1], 2 * problem.tolerance[0])])
+            remaining = _early_forecast(gains, gain) if self.is_first_stretch else None
+            self.is_first_stretch = False
+            step = Step(
+                problem.backend.put(point[None, None]), gains.size * self.blocks, estimate, gains.size, remaining
+            )
         return step
 
     def _error(self, r: HostArray) -> float:

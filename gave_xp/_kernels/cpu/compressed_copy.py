@@ -86,10 +86,10 @@ class Compressed:
 
     def corrections(
         self, x: HostArray, r: HostArray, gain: float, left: float
-    ) -> Iterator[tuple[HostArray, int, float]]:
+    ) -> Iterator[tuple[HostArray, HostArray]]:
         """One round: sweep to cut the residual r of x by the factor `gain`, in at most `left` sweeps.
 
-        After each stretch, yields the corrected x, how many sweeps it took and the factor gained so far.
+        After each stretch, yields the corrected x and, for each of its sweeps, the factor gained so far.
         """
         from . import compressed
 
@@ -129,7 +129,7 @@ class Compressed:
                 self.stretch = _LONG_STRETCH if is_brisk else _SHORT_STRETCH
 
             d = V[compressed.D, :n].astype(np.float64)
-            yield x + scale * d, sweeps, float(np.sqrt(latest))
+            yield x + scale * d, np.sqrt(sums[1 : sweeps + 1])
             has_stalled = latest > sums[0] / 2
             if state[compressed.OVER] or (has_stalled and latest < _WORTHWHILE_ROUND):
                 return
