@@ -1,6 +1,5 @@
 """The one loop, over the stages of a route."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -35,12 +34,13 @@ class Driver(SolveState):
 
     def drive(self, method: Method, observe: Observer) -> None:
         problem = self.problem
-        stages = method.route(problem)
-        if self.run.deadline < math.inf:
-            stages = itertools.chain(stages, method.overtime(problem))
-            self.skips_late_stages = isinstance(method, Auto)
+        has_deadline = self.run.deadline < math.inf
+        self.skips_late_stages = has_deadline and isinstance(method, Auto)
         try:
-            self._follow(stages, observe)
+            self._follow(method.route(problem), observe)
+            if has_deadline:
+                self._follow(method.overtime(problem), observe)
+                self.is_out_of_time |= self._has_skipped
         except Exception:
             problem.system.check_entries()  # a NaN in the data is the better explanation
             raise
@@ -67,16 +67,14 @@ class Driver(SolveState):
             if not np.isfinite(self.error).all() or len(self.route) > 1:
                 problem.system.check_entries()
             if (stage := next(stages, None)) is None:
-                break
+                return
             positions = np.flatnonzero(waiting if stage.only is None else waiting & stage.only)
             if positions.size == 0:
                 continue
             if not self._would_overrun(stage):
                 StageRun(self, stage, Part(problem, positions)).complete(observe)
             elif not isinstance(stage.start, str):  # only restarts are left, and they factorise too
-                break
-        if not self.stopped and self._has_skipped:
-            self.is_out_of_time = True
+                return
 
     def _would_overrun(self, stage: Stage) -> bool:
         if not (self.skips_late_stages and stage.method.factorises):
