@@ -269,3 +269,45 @@ def test_methods_outside_the_theorem_are_refused(function, method):
 def test_the_constant_step_has_no_range_of_zeta():
     with pytest.raises(ValueError, match="has no zeta"):
         zeta_range(np.eye(2), 0.5, "rabk")
+
+
+def with_spectral_radius(n, radius, seed):
+    """A problem in wild units, on which the singular values prove nothing."""
+    rng = np.random.default_rng(seed)
+    A, B = rng.standard_normal((2, n, n))
+    B *= radius / abs(np.linalg.eigvals(abs(np.linalg.solve(A, B)))).max()
+    rows, columns = 2.0 ** rng.integers(-30, 30, (2, n))
+    return rows[:, None] * A * columns, rows[:, None] * B * columns, rng.standard_normal(n) / columns
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_spectral_radius_certifies_just_below_one(seed):
+    assert certify_unique(*with_spectral_radius(8, 1 - 1e-6, seed)[:2])
+    assert not certify_unique(*with_spectral_radius(8, 1 + 1e-12, seed)[:2])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_bound_by_the_spectral_radius_holds_and_is_the_formula(seed):
+    A, B, solution = with_spectral_radius(6, 0.8, seed)
+    b = A @ solution - B @ abs(solution)
+    x = solution * np.random.default_rng(seed).uniform(-1, 2, 6)
+    bound = error_bound(A, B, b, x)
+    inverse = np.linalg.inv(A / abs(A).max(axis=1, keepdims=True)) / abs(A).max(axis=1)
+    powers = [np.linalg.matrix_power(abs(inverse @ B), k) for k in range(100)]
+    assert np.linalg.norm(x - solution) <= bound
+    assert bound == pytest.approx(np.linalg.norm(sum(powers) @ abs(inverse @ (A @ x - B @ abs(x) - b))), rel=1e-4)
+
+
+def test_a_radius_of_zero_certifies_a_large_B_and_one_of_exactly_one_does_not():
+    assert certify_unique(np.eye(60), np.tril(np.full((60, 60), 3.0), -1))
+    assert not certify_unique(3 * np.eye(3), np.ones((3, 3)))
+    assert not certify_unique(np.ones((2, 2)), 0)
+
+
+def test_a_large_sparse_problem_is_certified_by_its_rows_alone():
+    n = 6000
+    rows = scipy.sparse.diags_array(np.logspace(-3, 3, n))
+    A = rows @ scipy.sparse.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    x = np.cos(np.arange(n))
+    assert 1e-3 * math.sqrt(n) <= error_bound(A, rows, A @ x - rows @ abs(x), x + 1e-3) <= 4e-3 * math.sqrt(n)
+    assert not certify_unique(A, 2.001 * rows)

@@ -1,6 +1,5 @@
 """Every solution of one small problem."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from .._backends import Products
 from .._problems import Problem
 from .._result import Solutions
-from .._search import Exhausted, Meter, Search
+from .._search import Exhausted, Meter, Search, TooLarge
 from .._types import ArrayLike, HostArray
 from ..methods._base import check_count
 from ..methods._enumerate import HostProblem
@@ -20,6 +19,7 @@ from .options import Options
 from .prepared import Prepared, warn_of_lost_derivatives
 
 _VERIFIED_ENTRIES = 2**14  # of the points that are verified together
+_LAST_LOOK = 0.05  # work, in about seconds, that is spent after `max_solutions` on learning whether there are more
 
 
 def all_solutions(
@@ -28,14 +28,14 @@ def all_solutions(
     """Find every solution of Ax − B|x| = b, or prove that there is none, by a search over the signs of x.
 
     The search runs on the host. It splits the problem into independent and triangular blocks, and its time doubles
-    with each unknown of the largest: about a second for 20, unless the block can be shown to have only one solution.
+    with each unknown of the largest: about a second for 19, unless the block can be shown to have only one solution.
 
     Parameters
     ----------
     A, B, b
         As for `solve`, of any shape, but neither a batch nor a matrix-free operator.
     max_solutions : int, optional
-        The most to return.
+        The search ends when it has found so many.
     time_limit : float, optional
         Seconds, after which the search ends with what it has found.
 
@@ -117,29 +117,38 @@ class _Listing:
         self.rows: list[HostArray] = []
         self._seen: set[bytes] = set()
         self.has_refused = False  # a point of the search
-        self.has_more = False  # than `most`
-        self.is_out_of_time = False
+        self.cut_short = ""  # why, if the search has not run to its end
 
     def run(self) -> None:
         self._collect(self.search.points())
-        if self.has_refused and not self.rows:
+        if not self.rows and not self.search.has_proved_none:
             self._collect(self.host.shrunk_points(self.meter))
 
     def _collect(self, points: Iterator[HostArray]) -> None:
         at_once = max(1, _VERIFIED_ENTRIES // max(1, *self.problem.shape))
-        while not (self.has_more or self.is_out_of_time):
-            # One more than is wanted tells whether the list is complete.
-            wanted = int(min(at_once, self.most + 1 - len(self.rows)))
-            batch = []
-            try:
-                for t in itertools.islice(points, wanted):
-                    batch.append(t * self.host.unit)  # noqa: PERF401, since those before an `Exhausted` must be kept
-            except Exhausted:
-                self.is_out_of_time = True
-            if batch:
-                self._verify(np.array(batch))
-            if len(batch) < wanted:
+        while not self.cut_short:
+            wanted = int(min(at_once, self.most - len(self.rows)))
+            if wanted == 0:
+                self.meter.work_left = min(self.meter.work_left, _LAST_LOOK)
+            batch = self._take(points, wanted or 1)
+            if not batch:
                 return
+            self._verify(np.array(batch))
+
+    def _take(self, points: Iterator[HostArray], count: int) -> list[HostArray]:
+        """Up to so many more iterates."""
+        batch: list[HostArray] = []
+        try:
+            while len(batch) < count and (t := next(points, None)) is not None:
+                batch.append(t * self.host.unit)
+        except Exhausted as reason:
+            if len(self.rows) == self.most:
+                self.cut_short = "There may be more: raise max_solutions."
+            elif isinstance(reason, TooLarge):
+                self.cut_short = "The problem has a block that is too large to search."
+            else:
+                self.cut_short = "The time limit came before the search had ended: raise time_limit."
+        return batch
 
     def _verify(self, points: HostArray) -> None:
         problem = self.problem
@@ -150,7 +159,7 @@ class _Listing:
             if row.tobytes() in self._seen:  # two points can round to one in the caller's type
                 continue
             if len(self.rows) == self.most:
-                self.has_more = True
+                self.cut_short = "There are more: raise max_solutions."
                 return
             self._seen.add(row.tobytes())
             self.rows.append(row)
@@ -164,10 +173,8 @@ class _Listing:
         gaps = []
         if search.has_continuum and count:
             gaps.append("The solutions are not all isolated: they include a continuum, of which some points are given.")
-        if self.has_more:
-            gaps.append("There are more: raise max_solutions.")
-        if self.is_out_of_time:
-            gaps.append("The time limit came before the search had ended: raise time_limit.")
+        if self.cut_short:
+            gaps.append(self.cut_short)
         if self.has_refused:
             gaps.append("Some points were left out, as rounding keeps them from passing the test of success.")
         if search.is_doubtful or not self.host.is_faithful:

@@ -8,8 +8,8 @@ For Ax − B|x| = b, t is x, the bounds are 0 and ∞, P = A − B and Q = A + B
 A *pattern* puts each entry of t on one piece: below its bounds, between them or above. The equation is then linear.
 """
 
-from .meter import Exhausted, Meter
+from .meter import Exhausted, Meter, TooLarge
 from .search import Search
-from .structure import Matrices, Split
+from .structure import Matrices
 
-__all__ = ["Exhausted", "Matrices", "Meter", "Search", "Split"]
+__all__ = ["Exhausted", "Matrices", "Meter", "Search", "TooLarge"]

@@ -69,7 +69,7 @@ class Block:
 
     def pattern_at(self, t: HostArray) -> Indices:
         is_below = (t < self.lower) | (self.lower == self.upper)
-        return np.where(is_below, BELOW, np.where(t > self.upper, ABOVE, BETWEEN))
+        return np.where(is_below, BELOW, np.where(t > self.upper, ABOVE, BETWEEN)).astype(np.int8)
 
     def columns(self, patterns: Indices) -> HostArray:
         """The matrix C of each pattern's system C y = b − P anchor."""

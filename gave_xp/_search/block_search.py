@@ -3,8 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -15,55 +14,20 @@ from .block import EPS, Block
 from .contraction import Contraction
 from .exact import solve_exactly
 from .meter import Meter
+from .points import VAGUE, Distinct, Findings, Point
 from .screen import surviving_patterns
 from .structure import svd_work
+from .tall import possible_points
 
 _FEW_PATTERNS = 64  # so many are solved outright sooner than they are screened
 _SOLVED_ENTRIES = 2**16  # of the matrices that are solved together
-# Points whose error bounds are over this share of their size are too vague to be told apart, or placed on a piece.
-VAGUE = 1e-6
 # A singular pattern whose least residual is under this share of its right side may have lost a solution to rounding.
 _NEARLY_CONSISTENT = 1e-12
+# An entry that is outside its piece by this share of the point's size leaves a residual that no test would notice.
+_HARMLESS = 1e-12
 _FULL_FLIPS = 3  # that may fail to reduce the wrong pieces, before they are changed one at a time (Júdice and Pires)
 _SPARE_FLIPS = 10  # the first guess gets one step for each unknown, and so many more
-
-
-class Point(NamedTuple):
-    t: HostArray
-    radius: HostArray  # bounds the error of each entry
-    is_shared: bool = False  # whether it may lie on the boundary of its pattern, and so be found again in another
-
-
-@dataclasses.dataclass
-class Findings:
-    """What keeps a list of points from being all the solutions."""
-
-    has_continuum: bool = False
-    is_doubtful: bool = False  # whether rounding left a pattern undecided
-
-
-class Distinct:
-    """Tells a new point from one that has been seen. Only a shared point can come twice."""
-
-    def __init__(self) -> None:
-        self._points: HostArray = np.empty(0)  # (capacity, 2, n): each t and its radius
-        self._count = 0
-        self._shared: list[int] = []
-
-    def add(self, point: Point, meter: Meter) -> bool:
-        """Record the point, and say whether it is new."""
-        rivals = self._points[: self._count] if point.is_shared else self._points[self._shared]
-        if len(rivals):
-            meter.charge(prices.ENTRY * rivals.size / 4)
-            if (abs(rivals[:, 0] - point.t) <= rivals[:, 1] + point.radius).all(axis=1).any():
-                return False
-        if self._count == len(self._points):
-            self._points = np.resize(self._points, (2 * self._count + 1, 2, point.t.size))
-        self._points[self._count] = point.t, point.radius
-        if point.is_shared:
-            self._shared.append(self._count)
-        self._count += 1
-        return True
+_PATIENT_FLIPS = 100  # for each unknown, in a block with one solution: pivoting then ends, unless rounding cycles it
 
 
 @dataclasses.dataclass(eq=False)
@@ -76,6 +40,7 @@ class BlockSearch:
     def __post_init__(self) -> None:
         # Points just outside their pieces. They wait, since a neighbouring pattern usually gives them more exactly.
         self._outside: list[Point] = []
+        self._solved: set[bytes] = set()  # the patterns that were tried ahead of the screen
 
     def points(self) -> Iterator[Point]:
         distinct = Distinct()
@@ -115,51 +80,48 @@ class BlockSearch:
             if len(unclear) == 0:
                 yield from points
                 return
-        if (only := self._from_all_columns()) is not None:
-            yield from only
+        # With m ≥ 2n the spare equations leave nothing to guess. With fewer they leave a search, which a guess may spare.
+        m, n = block.P.shape
+        if m >= 2 * n and (yield from self._by_spare_equations()):
             return
-
         guess = self._guess()
         points, unclear = self._solve(guess[None])
-        yield from points
-        if points and self._has_at_most_one():
+        if guess.tobytes() not in self._solved:
+            yield from points
+        if (points or self._outside) and self._has_at_most_one():
             return
         if len(unclear):
             yield from self._settle(guess)
-        at_once = max(1, _SOLVED_ENTRIES // block.P.size)
-        for patterns in surviving_patterns(block, self.meter):
-            patterns = patterns[(patterns != guess).any(axis=1)]
+        self._solved.add(guess.tobytes())
+        if m < 2 * n and (yield from self._by_spare_equations()):
+            return
+        yield from self._by_screening()
+
+    def _by_screening(self) -> Iterator[Point]:
+        at_once = max(1, _SOLVED_ENTRIES // self.block.P.size)
+        for patterns in surviving_patterns(self.block, self.meter):
+            patterns = patterns[[pattern.tobytes() not in self._solved for pattern in patterns]]
             for first in range(0, len(patterns), at_once):
                 points, unclear = self._solve(patterns[first : first + at_once])
                 yield from points
                 for pattern in unclear:
                     yield from self._settle(pattern)
 
-    def _from_all_columns(self) -> list[Point] | None:
-        """If the columns of P and Q together are independent, z and s are determined without a pattern."""
-        block = self.block
-        m, n = block.P.shape
-        is_kinked = np.isfinite(block.lower) | np.isfinite(block.upper)
-        both = np.hstack([block.P, block.Q[:, is_kinked]])
-        if m < both.shape[1]:
-            return None
-        self.meter.charge(prices.CALL + svd_work(*both.shape))
-        unbounded = np.full(both.shape[1], np.inf)
-        linear = dataclasses.replace(block, P=both, Q=both, lower=-unbounded, upper=unbounded)
-        solved = linear.solve(linear.pattern_at(unbounded)[None])
-        if not solved.is_regular[0]:
-            return None
-        if not solved.is_consistent[0]:
-            return []
-        t = solved.t[0, :n].copy()
-        t[is_kinked] += solved.t[0, n:]
-        radius = solved.radius[0, :n].copy()
-        radius[is_kinked] += solved.radius[0, n:]
-        if (abs(np.clip(t, block.lower, block.upper) - solved.t[0, :n]) > 2 * radius).any():
-            return []
-        # The pattern's own system is the better conditioned.
-        points = self._solve(block.pattern_at(t)[None])[0]
-        return points if points or self._outside else None
+    def _by_spare_equations(self) -> Generator[Point, None, bool]:
+        """It returns whether these were all."""
+        for t in possible_points(self.block, self.meter):
+            if t is None:
+                return False
+            # The pattern's own system is the better conditioned.
+            pattern = self.block.pattern_at(t)
+            waiting = len(self._outside)
+            points = self._solve(pattern[None])[0]
+            if not points and len(self._outside) == waiting:
+                return False
+            if pattern.tobytes() not in self._solved:
+                self._solved.add(pattern.tobytes())
+                yield from points
+        return True
 
     def _guess(self) -> Indices:
         """A pattern to try first, by block principal pivoting. On an easy block it is the right one."""
@@ -168,10 +130,12 @@ class BlockSearch:
         pattern = block.pattern_at(np.zeros(n))
         fewest = n + 1
         failures = 0
-        for _ in range(n + _SPARE_FLIPS):
+        for step in range(_PATIENT_FLIPS * n):
+            if step == n + _SPARE_FLIPS and not self.has_exactly_one():
+                break
             self._charge_for_solves(1)
             solved = block.solve(pattern[None])
-            wrong = np.flatnonzero(solved.margin[0] < -EPS * abs(solved.t[0]).max())
+            wrong = np.flatnonzero(solved.margin[0] < -np.fmin(solved.radius[0], self._harmless(solved.t[0])))
             if wrong.size == 0:
                 break
             failures = 0 if wrong.size < fewest else failures + 1
@@ -194,12 +158,16 @@ class BlockSearch:
         is_near_end = margin <= radius
         is_vague = (is_near_end & (radius > VAGUE * size + 4 * math.sqrt(t.shape[1]) * self.block.slack)).any(axis=1)
         is_unclear = ~is_excluded & (~is_regular | is_vague)
-        points = []
+        points: list[Point] = []
         for k in np.flatnonzero(~is_excluded & ~is_unclear):
             point = Point(self._snapped(t[k], radius[k]), radius[k], bool(is_near_end[k].any()))
-            is_inside = (margin[k] >= -self.block.rounding * size[k]).all()
+            is_inside = (margin[k] >= -self._harmless(t[k])).all()
             (points if is_inside else self._outside).append(point)
         return points, patterns[is_unclear]
+
+    def _harmless(self, t: HostArray) -> float:
+        """How far an entry of t may be outside its piece."""
+        return float(_HARMLESS * abs(t).max() + self.block.slack)
 
     def _snapped(self, t: HostArray, radius: HostArray) -> HostArray:
         """t, with each entry that only rounding keeps off a bound put on it."""

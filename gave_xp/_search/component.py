@@ -11,12 +11,14 @@ from .._problems.scaling import host_power_of_two
 from .._types import HostArray
 from . import meter as prices
 from .block import EPS, Block
-from .block_search import VAGUE, BlockSearch, Distinct, Findings, Point
+from .block_search import BlockSearch
 from .exact import as_fractions
-from .meter import Meter
+from .meter import Meter, TooLarge
+from .points import VAGUE, Distinct, Findings, Point
 from .structure import Matrices, Span
 
 _MOST_MERGED = 64  # unknowns. In a larger block the error bounds of the screen grow until it excludes nothing.
+_MOST_ENTRIES = 2**22  # of a block, which is dense here: one solve with its error bounds then takes seconds
 _UNKNOWN = 1e100  # the radius of a point that may be anywhere. Unlike infinity, it can be multiplied by zero.
 
 
@@ -52,6 +54,8 @@ class Substitution:
         rows, columns = span
         m = rows.stop - rows.start
         n = columns.stop - columns.start
+        if m * n > _MOST_ENTRIES:
+            raise TooLarge
         row, column, pairs = self.matrices.entries(rows)
         self.meter.charge(prices.SCALAR + prices.ENTRY * (row.size + m * n))
         is_own = column >= columns.start
@@ -79,7 +83,7 @@ class Substitution:
             is_met = abs(b[0]) <= self.tolerance * self._b_norm
             return iter([Point(np.zeros(0), np.zeros(0))] * int(is_met))
         if m == n == 1:
-            p, q = self.matrices.slopes(own.real.item(), own.imag.item())
+            p, q = (slope.item() for slope in self.matrices.slopes(own.real, own.imag))
             bounds = self.lower[columns].item(), self.upper[columns].item()
             if (points := _scalar_points(p, q, b.item(), b_radius.item(), *bounds)) is not None:
                 return iter(points)

@@ -57,8 +57,8 @@ class Contraction:
         """Bound each entry of |x − x*|, given x's residual to within `allowance`."""
         rounding = _rounding(len(residual))
         w = (abs(self.R @ residual) + abs(self.R) @ (allowance + rounding * abs(residual))) * (1 + rounding)
-        guess = abs(_resolvent(self.G, w))
-        # Any e with e ≥ w + Ge is a bound. A multiple of v makes up for what the guess lacks of that.
+        # Any e with e ≥ w + Ge is a bound. The guess aims a little higher, and a multiple of v makes up what it lacks.
+        guess = _resolvent(self.G * (1 + 4 * rounding), w * (1 + 4 * rounding))
         shortfall = np.maximum((w + self.G @ guess) * (1 + rounding) - guess, 0)
         multiple = np.max(shortfall / (self.v - self.G @ self.v))
         bound = (guess + multiple * self.v) * (1 + rounding)

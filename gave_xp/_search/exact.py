@@ -1,6 +1,7 @@
 """The solutions of one singular pattern, in rational arithmetic: none, a point, or a continuum."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from . import meter as prices
 from .block import BETWEEN, Block
 from .meter import Meter
 
-as_fractions = np.frompyfunc(Fraction, 1, 1)
+as_fractions: Callable[[HostArray], HostArray] = np.frompyfunc(Fraction, 1, 1)
 
 
 class Polyhedron(NamedTuple):
@@ -36,7 +37,7 @@ def solve_exactly(block: Block, pattern: Indices, meter: Meter) -> Polyhedron:
     rows = np.zeros((m + boxed.size, n + boxed.size + 1), dtype=object)
     rows[:m, :n] = np.where(pattern == BETWEEN, P, Q)
     rows[:m, -1] = as_fractions(block.b) - P[:, shifted] @ offset[shifted]
-    for k, j in enumerate(boxed):
+    for k, j in enumerate(boxed.tolist()):
         rows[m + k, [j, n + k, -1]] = 1, 1, Fraction(high[j]) - Fraction(low[j])
     integers = _as_integers(rows)
     integers[:, :n] *= signs

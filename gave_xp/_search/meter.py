@@ -6,7 +6,7 @@ The unit is about a second on one core. The prices were fitted to timings of den
 import math
 import time
 
-SCALAR = 2e-5  # a block of one unknown
+SCALAR = 3e-5  # a block of one unknown
 CALL = 1.5e-4  # the few dozen NumPy calls of one step, however small their arrays
 ENTRY = 1.5e-8  # one entry of a table, through one elimination step with its error bound
 FLOP = 2e-10  # in LAPACK
@@ -16,6 +16,10 @@ SHORT_BITS = 250  # from here on the cost of their products and quotients grows 
 
 class Exhausted(Exception):
     """The work or the time that a search was given has run out."""
+
+
+class TooLarge(Exhausted):
+    """A block could not be searched in any time, and trying would only fill the memory."""
 
 
 class Meter:

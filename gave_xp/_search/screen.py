@@ -13,9 +13,10 @@ import numpy as np
 from .._types import HostArray, Indices, Mask
 from . import meter as prices
 from .block import BETWEEN, EPS, Block
-from .meter import Meter
+from .meter import Meter, TooLarge
 
-_TABLE_ENTRIES = 2**16  # of the nodes that take a step together: enough to hide NumPy's calls, and still in cache
+_TABLE_ENTRIES = 2**17  # of the nodes that take a step together: enough to hide NumPy's calls, and still in cache
+_MOST_STACKED = 2**23  # mn², which is about what the tables on the way to a leaf hold: 256 MB with their errors
 _LEAST_PIVOT = 1e3  # in its own error bounds. A smaller one would leave the table too vague to exclude anything.
 _ROUNDING = 2 * EPS  # of a quotient, a product and a difference, with room for the rounding of the bounds themselves
 
@@ -36,14 +37,31 @@ class _Nodes(NamedTuple):
     patterns: Indices  # (chosen unknowns, nodes)
 
     def take(self, which: slice | Indices) -> "_Nodes":
-        if isinstance(which, slice):
-            return _Nodes(*(array[..., which] for array in self))
-        return _Nodes(*(array.take(which, axis=-1) for array in self))
+        def part_of(array: HostArray) -> HostArray:
+            if isinstance(which, slice):
+                return array[..., which]
+            return array.take(which, axis=-1)  # indexing would not keep the nodes contiguous
+
+        return _Nodes(*map(part_of, self))
+
+
+class _Pivots(NamedTuple):
+    """The column to eliminate, (m, nodes), and each node's pivot in it."""
+
+    column: HostArray
+    column_errors: HostArray
+    column_bounds: HostArray  # on the sizes of the exact entries
+    exists: Mask
+    places: Indices  # in the flattened column
+    values: HostArray  # 1 where there is none
+    errors: HostArray
 
 
 def surviving_patterns(block: Block, meter: Meter) -> Iterator[Indices]:
     """Arrays of patterns, a row for each. No other pattern holds a solution."""
-    n = block.lower.size
+    m, n = block.P.shape
+    if m * n * n > _MOST_STACKED:
+        raise TooLarge
     grains = _grains(block)
     can_rise, can_fall = _directions(block)
     stack = [_root(block)]
@@ -96,58 +114,86 @@ def _grains(block: Block) -> HostArray:
 def _choose(block: Block, nodes: _Nodes, piece: int, grain: float) -> _Nodes:
     """The children that put the next unknown on `piece`."""
     depth, count = nodes.patterns.shape
-    anchor, low, high = (ends[depth] for ends in block.pieces(np.full(block.lower.size, piece)))
-    table = nodes.table[2:]
-    errors = nodes.errors[2:]
-    if anchor:
-        table = table.copy()
-        errors = errors.copy()
-        shift = anchor * nodes.table[0]
-        errors[-1] += abs(anchor) * nodes.errors[0] + _ROUNDING * (abs(shift) + abs(table[-1]))
-        table[-1] -= shift
+    anchor, low, high = (float(ends[depth]) for ends in block.pieces(np.full(block.lower.size, piece)))
+    table, errors = _rest_of_table(nodes, anchor)
+    pivots = _find_pivots(nodes, int(piece != BETWEEN), grain)
+    table, errors = _eliminate(table, errors, pivots)
 
-    column = nodes.table[int(piece != BETWEEN)]
-    column_errors = nodes.errors[int(piece != BETWEEN)]
-    # An entry under its quantum is exactly zero. That settles the singular patterns of small integer matrices.
-    sizes = abs(column)
-    is_zero = nodes.is_unused & (sizes + column_errors < nodes.quantum * (grain / 2))
-    if is_zero.any():
-        column = np.where(is_zero, 0, column)
-        column_errors = np.where(is_zero, 0, column_errors)
-        sizes = abs(column)
+    def with_pivot_rows(array: HostArray, value: float) -> HostArray:
+        array = array.copy()
+        array.put(pivots.places[pivots.exists], value)
+        return array
 
-    each = np.arange(count)
-    candidates = sizes * (nodes.is_unused & (sizes > _LEAST_PIVOT * column_errors))
-    row = candidates.argmax(axis=0)
-    has_pivot = candidates[row, each] > 0
-    pivot = np.where(has_pivot, column[row, each], 1)
-    pivot_error = column_errors[row, each] * has_pivot
-    least_pivot = abs(pivot) - pivot_error
-
-    # The pivot row, over the pivot; zeros where there is none, so that the table stays as it is.
-    ratios = table[:, row, each] * (has_pivot / pivot)
-    ratio_errors = (errors[:, row, each] * has_pivot + abs(ratios) * pivot_error) / least_pivot
-    ratio_errors += _ROUNDING * abs(ratios)
-    table = table - ratios[:, None, :] * column
-    errors = errors + _ROUNDING * abs(table)
-    errors += ratio_errors[:, None, :] * (sizes + column_errors)
-    errors += abs(ratios)[:, None, :] * column_errors
-    pivoted = each[has_pivot]
-    table[:, row[pivoted], pivoted] = ratios[:, pivoted]
-    errors[:, row[pivoted], pivoted] = ratio_errors[:, pivoted]
-
-    is_pivot_row = (np.arange(len(column))[:, None] == row) & has_pivot
-    spreads_looseness = ~has_pivot | nodes.is_loose[row, each]
+    spreads_looseness = ~pivots.exists | nodes.is_loose.take(pivots.places)
+    largest_pivots = abs(pivots.values) + pivots.errors
     return _Nodes(
         table=table,
         errors=errors,
-        low=np.where(is_pivot_row, low, nodes.low),
-        high=np.where(is_pivot_row, high, nodes.high),
-        is_unused=nodes.is_unused & ~is_pivot_row,
-        is_loose=nodes.is_loose | spreads_looseness & (sizes + column_errors != 0),
-        quantum=np.where(has_pivot, nodes.quantum * grain / (abs(pivot) + pivot_error), nodes.quantum),
+        low=with_pivot_rows(nodes.low, low),
+        high=with_pivot_rows(nodes.high, high),
+        is_unused=with_pivot_rows(nodes.is_unused, False),
+        is_loose=nodes.is_loose | spreads_looseness & (pivots.column_bounds != 0),
+        quantum=np.where(pivots.exists, nodes.quantum * grain / largest_pivots, nodes.quantum),
         patterns=np.vstack([nodes.patterns, np.full((1, count), piece, np.int8)]),
     )
+
+
+def _rest_of_table(nodes: _Nodes, anchor: float) -> tuple[HostArray, HostArray]:
+    """The table and its errors without the next unknown's columns, and with its z = anchor on the right side."""
+    if not anchor:
+        return nodes.table[2:], nodes.errors[2:]
+    table = nodes.table[2:].copy()
+    errors = nodes.errors[2:].copy()
+    shift = anchor * nodes.table[0]
+    errors[-1] += abs(anchor) * nodes.errors[0] + _ROUNDING * (abs(shift) + abs(table[-1]))
+    table[-1] -= shift
+    return table, errors
+
+
+def _find_pivots(nodes: _Nodes, index: int, grain: float) -> _Pivots:
+    """In each node, the largest entry of a column among the unused rows, if it is surely not zero."""
+    column = nodes.table[index]
+    errors = nodes.errors[index]
+    sizes = abs(column)
+    bounds = sizes + errors
+    # An entry under its quantum is exactly zero. That settles the singular patterns of small integer matrices.
+    is_zero = nodes.is_unused & (bounds < nodes.quantum * (grain / 2))
+    if is_zero.any():
+        column, errors, sizes, bounds = (array * ~is_zero for array in (column, errors, sizes, bounds))
+
+    count = column.shape[1]
+    candidates = sizes * (nodes.is_unused & (sizes > _LEAST_PIVOT * errors))
+    places = candidates.argmax(axis=0) * count + np.arange(count)
+    exists = candidates.take(places) > 0
+    values = np.where(exists, column.take(places), 1)
+    return _Pivots(column, errors, bounds, exists, places, values, errors.take(places) * exists)
+
+
+def _eliminate(table: HostArray, errors: HostArray, pivots: _Pivots) -> tuple[HostArray, HostArray]:
+    """The new table and its errors. A node without a pivot has ratios of zero, and keeps its table."""
+
+    def flat(array: HostArray) -> HostArray:
+        return array.reshape(len(array), -1)
+
+    ratios = flat(table).take(pivots.places, axis=1) * (pivots.exists / pivots.values)
+    ratio_sizes = abs(ratios)
+    ratio_errors = flat(errors).take(pivots.places, axis=1) * pivots.exists + ratio_sizes * pivots.errors
+    ratio_errors /= abs(pivots.values) - pivots.errors
+    ratio_errors += _ROUNDING * ratio_sizes
+
+    # These arrays are the bulk of the work, so one scratch array serves for all their terms.
+    scratch = np.multiply(ratios[:, None, :], pivots.column, order="C")
+    table = np.subtract(table, scratch, order="C")
+    np.abs(table, out=scratch)
+    scratch *= _ROUNDING
+    errors = np.add(errors, scratch, order="C")
+    errors += np.multiply(ratio_errors[:, None, :], pivots.column_bounds, out=scratch)
+    errors += np.multiply(ratio_sizes[:, None, :], pivots.column_errors, out=scratch)
+
+    places = pivots.places[pivots.exists]
+    flat(table)[:, places] = ratios[:, pivots.exists]
+    flat(errors)[:, places] = ratio_errors[:, pivots.exists]
+    return table, errors
 
 
 def _is_excluded(nodes: _Nodes, can_rise: Mask, can_fall: Mask) -> Mask:

@@ -10,7 +10,7 @@ from .._types import HostArray, Indices
 from . import meter
 
 # Pruning leaves about this many table entries to compute for each pattern and row of a dense block.
-_ENTRIES_PER_PATTERN = 2
+_ENTRIES_PER_PATTERN = 6
 _CALLS_PER_BLOCK = 4
 _MOST_BITS = 200  # a count of patterns beyond 2²⁰⁰ is as good as infinite, and must not overflow
 

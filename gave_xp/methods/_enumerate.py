@@ -16,6 +16,7 @@ from ._smoothing import polished
 
 _USUAL_EFFORT = 60.0  # a caller who sets no limit is kept waiting for about a minute
 _MOST_ENTRIES = 2**24  # the analysis of a larger matrix would take seconds, and a gigabyte
+_FULLEST_SPLIT = 3 / 4  # a matrix with a larger share of non-zeros has a block of over half its size
 # Each block adds its forecast to the effort, up to this, so that easy blocks can be had in any number.
 _EASY_BLOCK = 0.01
 _PASSES = 4  # over the easy blocks: the plain one and the shrunk one, and as much again for stepping back
@@ -56,7 +57,7 @@ class Enumerate(Method):
         return True
 
     def advice(self, problem: Problem) -> str:
-        cause = "The search ran out of effort, or rounding left it undecided. A time_limit lets it go on for that long."
+        cause = "The problem is too large for the search's effort, or rounding left it undecided."
         return f"{cause} {super().advice(problem)}"
 
     @staticmethod
@@ -68,12 +69,13 @@ class Enumerate(Method):
         return bool(forecast[forecast > _EASY_BLOCK].sum() <= effort)
 
     @staticmethod
-    def splits(problem: Problem) -> bool:
-        """Whether the first member falls into blocks that are much smaller than the whole."""
+    def is_cheap(problem: Problem) -> bool:
+        """Whether the first member's blocks are all searched in milliseconds, or are much smaller than the whole."""
         if not _can_analyse(problem):
             return False
-        widest = HostProblem(problem, 0).matrices.split.widths.max()
-        return bool(widest <= min(problem.shape[1] / 2, _WIDEST_LINK))
+        host = HostProblem(problem, 0)
+        is_split = host.matrices.split.widths.max() <= min(problem.shape[1] / 2, _WIDEST_LINK)
+        return bool(is_split or host.forecast().max() <= _EASY_BLOCK)
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         backend = problem.backend
@@ -97,7 +99,15 @@ class Enumerate(Method):
 
 
 def _can_analyse(problem: Problem) -> bool:
-    return problem.traits.has_entries and 0 < problem.matrices[0].entries <= _MOST_ENTRIES
+    """Whether a search has any hope, as far as that shows at less cost than the analysis of the structure."""
+    traits = problem.traits
+    first = problem.matrices[0]
+    if not (traits.has_entries and 0 < first.entries <= _MOST_ENTRIES):
+        return False
+    if traits.is_small or traits.is_sparse:
+        return True
+    nonzeros = int(problem.backend.xp.count_nonzero(first.dense()[0, ...]))
+    return nonzeros <= _FULLEST_SPLIT * math.prod(first.shape)
 
 
 def _better(problem: Problem, x: Vectors, candidate: Vectors, is_new: HostArray) -> Vectors:
@@ -124,10 +134,9 @@ class HostProblem:
         self.has_proved_none = False
 
         n = problem.shape[1]
+        unit = None
         if min(problem.shape):
             problem, unit = problem.balanced
-        else:
-            unit = None
         self.unit = np.ones(n) if unit is None else self._on_host(unit)
         self._b = self._on_host(problem.b)
         if isinstance(problem, Complementarity):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,8 +83,8 @@ def _sampled(A: HostArray, B: HostArray, size: int, source: Source) -> SketchTer
     """Estimated: the matrices SᵀA / ‖AᵀS‖₂ of a sample, one under the other, have the singular values of H^½A."""
     n = A.shape[1]
     count = max(_SAMPLES, math.ceil(_COLUMNS_PER_UNKNOWN * n / size))
-    of_A = [np.zeros((1, n))]
-    of_B = [np.zeros((1, n))]
+    of_A: list[Any] = [np.zeros((1, n))]
+    of_B: list[Any] = [np.zeros((1, n))]
     root_lambda = 1.0
     for _ in range(count):
         S = source()
