@@ -80,7 +80,7 @@ class BlockSearch:
             if len(unclear) == 0:
                 yield from points
                 return
-        # With m ≥ 2n the spare equations leave nothing to guess. With fewer they leave a search, which a guess may spare.
+        # With m ≥ 2n the spare equations leave nothing to guess. With fewer, a guess may save their search.
         m, n = block.P.shape
         if m >= 2 * n and (yield from self._by_spare_equations()):
             return

@@ -11,7 +11,7 @@ from . import meter
 
 # Pruning leaves about this many table entries to compute for each pattern and row of a dense block.
 _ENTRIES_PER_PATTERN = 6
-_CALLS_PER_BLOCK = 4
+_CALLS_PER_UNKNOWN = 4  # a step or two of the first guess, and one of the screen for each piece
 _MOST_BITS = 200  # a count of patterns beyond 2²⁰⁰ is as good as infinite, and must not overflow
 
 
@@ -77,7 +77,7 @@ class Split:
         work = patterns * heights * _ENTRIES_PER_PATTERN * meter.ENTRY
         # With twice as many equations as unknowns, one least-squares solve nearly always settles a block.
         work = np.where(heights >= 2 * widths, svd_work(heights.astype(float), 2.0 * widths), work)
-        return np.where((heights <= 1) & (widths <= 1), meter.SCALAR, work + _CALLS_PER_BLOCK * meter.CALL)
+        return np.where((heights <= 1) & (widths <= 1), meter.SCALAR, work + _CALLS_PER_UNKNOWN * widths * meter.CALL)
 
 
 def svd_work(m: Any, n: Any) -> Any:

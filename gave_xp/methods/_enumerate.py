@@ -18,7 +18,7 @@ _USUAL_EFFORT = 60.0  # a caller who sets no limit is kept waiting for about a m
 _MOST_ENTRIES = 2**24  # the analysis of a larger matrix would take seconds, and a gigabyte
 _FULLEST_SPLIT = 3 / 4  # a matrix with a larger share of non-zeros has a block of over half its size
 # Each block adds its forecast to the effort, up to this, so that easy blocks can be had in any number.
-_EASY_BLOCK = 0.01
+_EASY_BLOCK = 0.015  # it covers 12 dense unknowns
 _PASSES = 4  # over the easy blocks: the plain one and the shrunk one, and as much again for stepping back
 _WIDEST_LINK = 200  # a wider block takes longer to pivot on than the other methods take over the whole
 _CHECK_WORK = 1e-3  # for the driver to judge a point
