@@ -153,6 +153,9 @@ DEVICE = Machine(bandwidth=1e12, flops=10e12, double=1 / 16, launch=5e-6, sync=5
 LAUNCHES_PER_STEP = 16
 LAUNCHES_PER_SWEEP = 30  # Anderson's update
 SYNCS_PER_CHECK = 3
+LAUNCHES_PER_NEWTON_STEP = 30  # at least, for a batch; a pivoting step has more
+SYNCS_PER_NEWTON_STEP = 3
+PASSES_PER_NEWTON_STEP = 12  # over each member's matrix: to gather, form, measure and factorise it, and for r
 # The most that launches may take of a step's time, and waits of a stretch's.
 LAUNCH_SHARE = 0.2
 SYNC_SHARE = 0.05
@@ -169,6 +172,26 @@ PICARD_READS = 15
 # A sweep on the 16-bit copy takes half such a pass. Its rate tends to fall, so a forecast is a share of the truth.
 COMPRESSED_SWEEP_READS = 0.5
 FORECAST_SHARE = 0.6
+
+# The CUDA kernels (_kernels/cuda/model.py). None has been timed, so one is used only where the model has it so many
+# times as quick, after granting it only a share of the rates that NVIDIA's libraries reach.
+CLEAR_GAIN = 1.5
+FUSED_BANDWIDTH_SHARE = 0.8  # its reads are merged across a warp, but not vectorised
+FUSED_FLOPS_SHARE = 0.5  # about half of an elimination's threads are idle
+LAUNCHES_PER_FUSED_STEP = 3
+# Assumed, for the same workstation GPU: its multiprocessors, and the shared memory and thread blocks that each holds.
+MULTIPROCESSORS = 100
+MULTIPROCESSOR_SHARED_BYTES = 100 * 2**10
+MULTIPROCESSOR_BLOCKS = 16
+# A row of a block step waits about 2 µs for memory, with all the device's thread blocks waiting side by side.
+FUSED_ROW_SECONDS = 2e-6 / (MULTIPROCESSORS * MULTIPROCESSOR_BLOCKS)
+# A column of an elimination in shared memory: the search for its pivot, and four barriers.
+FUSED_COLUMN_SECONDS = 5e-7
+# A kernel takes a second or so to build, which is not spent on fewer entries in all, or on fewer members.
+FUSED_STEP_ENTRIES = 2**16
+FUSED_MEMBERS = 16
+# A member that needs more steps is wandering, and would keep the whole launch waiting.
+FUSED_MEMBER_STEPS = 20
 
 # Under a time limit, "auto" begins no step that it expects to take more than this many times the time that is left.
 MOST_OVERRUN = 3

@@ -7,6 +7,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from .. import _tuning as tuning
+from .._backends import Backend
+from .._backends.gpu import Gpu, gpu_of
 from .._operators import Operator, Storage
 from .._types import Indices, Vectors
 from . import fallback
@@ -14,9 +16,12 @@ from .answer import Answer
 from .cpu import twins
 from .cpu.compressed_copy import CompressedRows
 from .cpu.steppers import DenseStepper, LocalEquation, SparseStepper
+from .cuda import table as cuda
+from .cuda.first_use import Record
 from .reference import survey as reference_survey
 from .reference.relaxation import ColouredSweeps
 from .reference.step import Rule, Stepper
+from .small import Definition, Iteration, SmallProblems, Twin
 
 
 def _compiles(M: Operator) -> bool:
@@ -108,6 +113,26 @@ def _is_row_major(problem: LocalEquation) -> bool:
     return all(array is None or array.flags.c_contiguous for array in arrays)
 
 
+def _is_dense_pair(A: Operator, B: Operator) -> bool:
+    return A.storage is Storage.DENSE and B.storage in (Storage.DENSE, Storage.DIAGONAL)
+
+
+def _gpu_for_steps(problem: LocalEquation) -> Gpu | None:
+    """The device, if the CUDA step applies. Whether it is favoured depends on the size of the blocks."""
+    A = problem.A
+    if A.backend.on_host or not problem.is_plain or A.groups * A.entries < tuning.FUSED_STEP_ENTRIES:
+        return None
+    gpu = gpu_of(A.backend)
+    if gpu and _is_dense_pair(A, problem.B) and cuda.has_contiguous_rows(gpu, A, problem.B):
+        return gpu
+    return None
+
+
+def fused_step_seconds(problem: LocalEquation, height: int) -> float | None:
+    """The modelled time of a step on `height` rows, if the model gives it to the CUDA kernel. Nothing is built."""
+    return cuda.step_seconds(problem, height) if _gpu_for_steps(problem) else None
+
+
 def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
     if not fused or rule.jacobian:
         return Stepper(problem, rule)
@@ -115,6 +140,8 @@ def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
         return DenseStepper(problem, rule)
     if steps_on_single_rows(problem):
         return SparseStepper(problem, rule)
+    if gpu := _gpu_for_steps(problem):
+        return cuda.stepper(gpu, problem, rule)
     return Stepper(problem, rule)
 
 
@@ -139,6 +166,36 @@ def compressed_rows(problem: LocalEquation) -> CompressedRows | None:
     if is_in_memory and problem.batch == (1, 1) and problem.backend.bits == 64 and _is_large_dense(problem):
         return CompressedRows(problem.A, problem.B, _is_row_major(problem))
     return None
+
+
+# Whole iterations
+
+
+def whole_iteration(iteration: Iteration, problems: SmallProblems, definition: Definition) -> Twin | None:
+    """For many small square or tall problems on a GPU. On the host, whole solves do this work."""
+    A = problems.A
+    m, n = A.shape
+    groups, members_per_group = problems.b.shape[:2]
+    if A.backend.on_host or groups * members_per_group < tuning.FUSED_MEMBERS or not 0 < n <= m:
+        return None
+    gpu = gpu_of(A.backend)
+    if gpu and _is_dense_pair(A, problems.B):
+        return cuda.whole_iteration(gpu, iteration, problems, definition)
+    return None
+
+
+# For ``gave-xp check``
+
+
+def cuda_records(backend: Backend) -> dict[str, Record]:
+    """Each CUDA kernel's launches on the backend's device and in its precision, and any reason why it is not used."""
+    gpu = gpu_of(backend)
+    return cuda.records(gpu, backend.bits) if gpu else {}
+
+
+def describe_gpu(backend: Backend) -> dict[str, str] | None:
+    gpu = gpu_of(backend)
+    return cuda.describe(gpu) if gpu else None
 
 
 # Relaxation, small linear systems, and the study of a matrix

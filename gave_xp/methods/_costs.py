@@ -3,6 +3,7 @@
 import math
 
 from .. import _tuning as tuning
+from .._kernels import choose as kernels
 from .._linear import LinearSolver
 from .._problems import Problem
 from .._tuning import Machine
@@ -50,7 +51,11 @@ def _rows_that_hide_launches(problem: Problem) -> int:
 
 
 def sweep_seconds(problem: Problem, size: int) -> float:
-    launches = tuning.LAUNCHES_PER_STEP * math.ceil(problem.shape[0] / size) + tuning.LAUNCHES_PER_SWEEP
+    steps = math.ceil(problem.shape[0] / size)
+    # It does not ask whether the kernel is wanted or works, so that the checks fall at the same steps either way.
+    if fused_step := kernels.fused_step_seconds(problem, size):
+        return steps * fused_step + tuning.LAUNCHES_PER_SWEEP * machine(problem).launch
+    launches = tuning.LAUNCHES_PER_STEP * steps + tuning.LAUNCHES_PER_SWEEP
     flops = 6 * problem.members_per_matrix * problem.entries[0]  # three products
     return max(_read_seconds(problem), flops / _flops(problem)) + launches * machine(problem).launch
 

@@ -8,10 +8,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._batch import where
+from .._kernels.small import Iteration
 from .._problems import Gave, Problem
 from .._types import Mask, Numbers, Vectors
-from ._base import Method, Run, Stage, Step
+from ._at_once import at_once
+from ._base import Method, Run, Stage, Step, check_choice
 
+# The twin in _kernels/cuda/small_problems.cu has copies of the numbers for Newton's steps.
 _WINDOW = 5  # residuals that a step must not be worse than all of (Grippo, Lampariello and Lucidi)
 _FREE_STEPS = 3  # at the start, which no residual limits
 _INEXACT = 1e-3  # for a Krylov solve: the signs are likely to change anyway
@@ -63,10 +66,20 @@ class Newton(Method):
     The step is halved until the residual is under the worst of the last five. That breaks cycles, and leaves the
     first steps free to climb, as they often must to find the signs. On a tall problem without a solution it ends
     with descent to a least-squares point.
+
+    Parameters
+    ----------
+    fused : bool
+        Whether, on a GPU, a kernel may take many small problems through all of their steps at once.
     """
+
+    fused: bool = True
 
     name = "newton"
     factorises = True
+
+    def __post_init__(self) -> None:
+        check_choice("fused", self.fused, (True, False))
 
     def route(self, problem: Problem) -> Iterator[Stage]:
         yield Stage(self)
@@ -74,6 +87,8 @@ class Newton(Method):
             yield Stage(GaussNewton())
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        if self.fused:
+            x = yield from at_once(self, Iteration.NEWTON, problem, x, run)
         no_limit = np.full(run.active.size, np.finfo(float).max)
         recent = collections.deque([no_limit] * _FREE_STEPS, maxlen=_WINDOW)
         latest = problem.norm(problem.residual(x))

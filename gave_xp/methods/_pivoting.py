@@ -6,12 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import where
+from .._kernels.small import Iteration
 from .._problems import Problem
 from .._types import Vectors
-from ._base import Method, Run, Step
+from ._at_once import at_once
+from ._base import Method, Run, Step, check_choice
 from ._newton import newton_point
 
 # Block steps that may pass without a new least count of wrong indices. Júdice and Pires found ten best.
+# The twin in _kernels/cuda/small_problems.cu has a copy.
 _BLOCK_TRIES = 10
 
 
@@ -22,14 +25,26 @@ class Pivoting(Method):
     If that stops lowering their number, only the last one is exchanged (Murty's rule), which ends on any P-matrix.
     See Júdice and Pires, *A block principal pivoting algorithm for large-scale strictly monotone linear
     complementarity problems*.
+
+    Parameters
+    ----------
+    fused : bool
+        Whether, on a GPU, a kernel may take many small problems through all of their steps at once.
     """
+
+    fused: bool = True
 
     name = "pivoting"
     factorises = True
     limit = 1000
     patience = 200
 
+    def __post_init__(self) -> None:
+        check_choice("fused", self.fused, (True, False))
+
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        if self.fused:
+            x = yield from at_once(self, Iteration.PIVOTING, problem, x, run)
         backend = problem.backend
         xp = backend.xp
         positions = backend.put(np.arange(1.0, x.shape[-1] + 1))
