@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gave_xp as gx
-from gave_xp._cli import _check, main
+from gave_xp._cli import _check, _check_runs, main
 from gave_xp._cli._console import say
 
 A = np.array([[3.0, 1.0], [0.0, 0.0], [1.0, 4.0]])
@@ -298,7 +299,9 @@ def _small_machine(monkeypatch):
 
     monkeypatch.setattr(_check, "devices", devices)
     monkeypatch.setattr(_check, "import_module", lambda _: np)
-    monkeypatch.setattr(_check, "_SIZE", 20)
+    for name in ("_QUICK", "_LARGE"):
+        monkeypatch.setattr(_check, name, _check.Sizes(unknowns=20, members=5, order=3))
+    monkeypatch.setattr(_check_runs, "_MOST_RUNS", 1)
 
 
 @pytest.mark.usefixtures("_small_machine")
@@ -308,6 +311,36 @@ class TestCheck:
         assert status == 0
         for words in ("no usable device", "torch: not available", "batch", "sparse", "LCP", "NNLS", "checks passed"):
             assert words in out
+        for words in ("float32", "distinct matrices", "prepared solver", "fused steps", "fused LCPs", "unfused"):
+            assert words in out
+
+    def test_json_is_all_of_the_output_and_has_versions_and_times(self, run):
+        status, out, err = run("check --json")
+        report = strict_json(out)
+        assert (status, report["passed"]) == (0, True)
+        assert "checks passed" in err
+        assert (report["versions"]["scipy"], report["versions"]["torch"]) == (scipy.__version__, None)
+        (target,) = report["targets"]
+        assert (target["backend"], target["device"], target["gpu"]) == ("numpy", "cpu", None)
+        checks = {check["name"]: check for check in target["checks"]}
+        assert checks["fused equations, float32"]["shapes"] == "5x3x3 5x3x3 5x3"
+        assert {"seconds", "unfused_seconds", "difference"} <= set(checks["fused equations, float32"])
+
+    def test_json_stays_valid_when_an_answer_is_not_finite(self, run, monkeypatch):
+        nnls = gx.nnls
+        monkeypatch.setattr(gx, "nnls", lambda *args, **options: replace(nnls(*args, **options), x=np.full(20, np.nan)))
+        status, out, _ = run("check --json")
+        failed = [check for check in strict_json(out)["targets"][0]["checks"] if check["fault"]]
+        assert (status, [(check["name"], check["difference"]) for check in failed]) == (1, [("NNLS", None)])
+
+    @pytest.mark.torch
+    def test_torch_is_checked_with_gradients_beside_numpy(self, run, monkeypatch):
+        monkeypatch.setattr(_check, "devices", lambda backend: ["cpu"] * (backend != "cupy"))
+        status, out, _ = run("check --backend torch --json")
+        checks = {check["name"]: check for check in strict_json(out)["targets"][1]["checks"]}
+        assert status == 0
+        assert checks["gradient"]["difference"] < 1e-8
+        assert "numpy_seconds" in checks["prepared solver"]
 
     @pytest.mark.parametrize(
         ("option", "message"),
@@ -328,5 +361,5 @@ class TestCheck:
         monkeypatch.setattr(gx, "nnls", lambda *_, **__: 1 / 0)
         status, out, _ = run("check")
         assert status == 1
-        for words in ("the answer differs", "ZeroDivisionError", "2 of 9 checks FAILED"):
+        for words in ("the answer differs", "ZeroDivisionError", "4 of 18 checks FAILED"):
             assert words in out

@@ -56,11 +56,14 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     check = command(
         "check",
         _check.check,
-        "solve known problems on each backend and device, and compare with NumPy",
+        "solve known problems on each backend and device, and compare with NumPy and with unfused code",
         "Exit status: 0 if all pass, 1 if any fails, 2 if the backend or device is missing.",
     )
     check.add_argument("--backend", choices=BACKENDS, help="check only this backend (default: all that are installed)")
     check.add_argument("--device", help="check only this device, such as cuda:0 (default: all that are found)")
+    check.add_argument(
+        "--json", action="store_true", help="use large problems, and print versions, devices and times as JSON"
+    )
 
     return parser.parse_args(_attach_negative_numbers(argv))
 

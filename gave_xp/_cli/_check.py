@@ -1,84 +1,78 @@
-"""``gave-xp check``: solve known problems on every backend and device, and compare with NumPy."""
+"""``gave-xp check``: solve known problems on every backend and device, and compare with a reference."""
 
-import time
-import warnings
+import json
+import os
+import platform
 from argparse import Namespace
 from collections.abc import Callable
-from functools import partial
-from importlib import import_module
-from typing import NamedTuple
+from importlib import import_module, metadata
+from typing import Any
 
-import numpy as np
+from .._backends import BACKENDS, devices
+from .._kernels import choose as kernels
+from ._check_cases import Case, Sizes, cases
+from ._check_runs import Outcome, Target, run_case
+from ._console import FAILURE, SUCCESS, remark, say
 
-import gave_xp as gx
+# Enough for the CUDA kernels to be chosen, and little enough for the whole check to take seconds.
+_QUICK = Sizes(unknowns=400, members=256, order=12)
+# For a report: enough to give a GPU some work.
+_LARGE = Sizes(unknowns=2000, members=10_000, order=24)
 
-from .. import gallery
-from .._backends import BACKENDS, devices, to_numpy
-from .._types import HostArray
-from ._console import FAILURE, SUCCESS, say
+_PACKAGES = ("gave-xp", "scipy", "numba", "array-api-compat")
+_NUMPY = Target("numpy", "cpu")
+_ROW = "  {:<26}{:>12}{:>12}{:>12}  {}"
 
-_SIZE = 400  # unknowns: enough for several blocks of rows, and few enough for the whole check to take seconds
-_BATCH_MEMBERS = 8
-_RTOL = 1e-10  # out of reach of a device that quietly works in single precision
-_AGREEMENT = 1e-6  # leaves room above _RTOL for the condition numbers of the problems
-_METHODS = ("auto", "rabk-ps", "rimgs-ps", "accelerated", "newton")
-_ROW = "  {:<20}{:>12}{:>12}{:>12}  {}"
-
-
-class _Target(NamedTuple):
-    backend: str
-    device: str
-
-
-class _Case(NamedTuple):
-    name: str
-    solve: Callable[..., gx.Result]
-    solution: HostArray
-
-
-class _Outcome(NamedTuple):
-    x: HostArray | None = None
-    seconds: float | None = None
-    fault: str = ""
-
-
-_REFERENCE = _Target("numpy", "cpu")
+Tell = Callable[[str], None]
 
 
 def check(args: Namespace) -> int:
-    """List the backends and devices, and then try each."""
-    targets = _select(_survey(), args.backend, args.device)
-    cases = _cases()
-    references = _check_target(_REFERENCE, cases, None)
-    outcomes = list(references)
+    """List the backends and devices, and then try each. With --json the table goes to standard error."""
+    tell: Tell = remark if args.json else say
+    found = _survey(tell)
+    targets = _select(found, args.backend, args.device)
+    sizes = _LARGE if args.json else _QUICK
+    problems = cases(sizes)
+
+    outcomes = {_NUMPY: _check_target(_NUMPY, problems, {}, tell)}
     for target in targets:
-        if target != _REFERENCE:
-            outcomes += _check_target(target, cases, references)
-    failures = sum(bool(outcome.fault) for outcome in outcomes)
+        if target != _NUMPY:
+            outcomes[target] = _check_target(target, problems, outcomes[_NUMPY], tell)
+
+    faults = [outcome.fault for by_name in outcomes.values() for outcome in by_name.values()]
+    failures = sum(map(bool, faults))
     if failures:
-        say(f"\n{failures} of {len(outcomes)} checks FAILED.")
-        return FAILURE
-    say(f"\nAll {len(outcomes)} checks passed.")
-    return SUCCESS
+        tell(f"\n{failures} of {len(faults)} checks FAILED.")
+    else:
+        tell(f"\nAll {len(faults)} checks passed.")
+    if args.json:
+        report = {
+            "passed": not failures,
+            "versions": _versions(found),
+            "host": {"platform": platform.platform(), "processors": os.cpu_count()},
+            "targets": [_target_report(target, problems, by_name) for target, by_name in outcomes.items()],
+        }
+        say(json.dumps(report, indent=2, allow_nan=False))
+    return FAILURE if failures else SUCCESS
 
 
-def _survey() -> dict[str, list[str] | Exception]:
+def _survey(tell: Tell) -> dict[str, list[str] | Exception]:
     """Return the devices of each backend, or the reason why it cannot be loaded."""
     found: dict[str, list[str] | Exception] = {}
-    say("Backends")
+    tell("Backends")
     for backend in BACKENDS:
         try:
             names = devices(backend)
         except (ImportError, OSError) as error:  # a CUDA build without its libraries raises the second
             found[backend] = error
-            say(f"  {backend}: not available")
+            tell(f"  {backend}: not available")
         else:
             found[backend] = names
-            say(f"  {backend} {import_module(backend).__version__}: {', '.join(names) or 'no usable device'}")
+            tell(f"  {backend} {import_module(backend).__version__}: {', '.join(names) or 'no usable device'}")
     return found
 
 
-def _select(found: dict[str, list[str] | Exception], backend: str | None, device: str | None) -> list[_Target]:
+def _select(found: dict[str, list[str] | Exception], backend: str | None, device: str | None) -> list[Target]:
     if backend is not None and isinstance(error := found[backend], Exception):
         raise error
     targets = []
@@ -88,7 +82,7 @@ def _select(found: dict[str, list[str] | Exception], backend: str | None, device
         for place in places:
             kind = place.partition(":")[0]  # "cuda" means every CUDA device
             if device in (None, place, kind):
-                targets.append(_Target(name, place))
+                targets.append(Target(name, place))
     if not targets:
         wanted = "usable device" if device is None else f"device {device!r}"
         raise RuntimeError(
@@ -98,73 +92,79 @@ def _select(found: dict[str, list[str] | Exception], backend: str | None, device
     return targets
 
 
-def _cases() -> list[_Case]:
-    rng = np.random.default_rng(0)
-    A, B, b, x = gallery.paper(2 * _SIZE, _SIZE, rng=rng)
-    cases = [_Case(f"dense, {method}", partial(gx.solve, A, B, b, method=method), x) for method in _METHODS]
-
-    X = rng.standard_normal((_BATCH_MEMBERS, _SIZE))
-    cases.append(_Case("batch", partial(gx.solve, A, B, X @ A.T - abs(X) @ B.T), X))
-
-    sparse = gallery.sparse(10 * _SIZE, 5 * _SIZE, rng=rng)
-    cases.append(_Case("sparse", partial(gx.solve, sparse.A, sparse.B, sparse.b), sparse.x))
-
-    # z and w are complementary, so z solves the LCP, and the NNLS problem whose gradient at z is w.
-    z = np.maximum(x, 0)
-    w = np.maximum(-x, 0)
-    M = A.T @ A
-    cases.append(_Case("LCP", partial(gx.solve_lcp, M, w - M @ z), z))
-    c = A @ (z - np.linalg.solve(M, w))
-    cases.append(_Case("NNLS", partial(gx.nnls, A, c), z))
-    return cases
+# The table
 
 
-def _check_target(target: _Target, cases: list[_Case], references: list[_Outcome] | None) -> list[_Outcome]:
-    say(f"\n{target.backend} on {target.device}")
-    reference_heading = "NumPy time"
-    if references is None:
-        reference_heading = ""
-        references = [_Outcome()] * len(cases)
-    say(_ROW.format("problem", "difference", "time", reference_heading, "").rstrip())
-
-    outcomes = []
-    for case, reference in zip(cases, references, strict=True):
-        outcome = _attempt(case, target)
-        difference = "-"
-        if outcome.x is not None:
-            distance = _distance(outcome.x, case, reference)
-            difference = f"{distance:.0e}"
-            agrees = distance <= _AGREEMENT  # false for NaN
-            if not agrees and not outcome.fault:
-                outcome = outcome._replace(fault="the answer differs from the known solution or from NumPy's")
-        verdict = f"FAILED: {outcome.fault}" if outcome.fault else "ok"
-        say(_ROW.format(case.name, difference, _milliseconds(outcome), _milliseconds(reference), verdict))
-        outcomes.append(outcome)
+def _check_target(target: Target, problems: list[Case], on_numpy: dict[str, Outcome], tell: Tell) -> dict[str, Outcome]:
+    tell(f"\n{target.backend} on {target.device}")
+    own = [case for case in problems if case.only_on in (None, target.backend)]
+    sections = (
+        ("problem", "NumPy time" if on_numpy else "", [case for case in own if case.kernel is None]),
+        ("kernel", "unfused", [case for case in own if case.kernel]),
+    )
+    outcomes = {}
+    for subject, peer, section in sections:
+        tell(_ROW.format(subject, "difference", "time", peer, "").rstrip())
+        for case in section:
+            outcome = outcomes[case.name] = run_case(case, target, on_numpy.get(case.name))
+            difference = "-" if outcome.difference is None else f"{outcome.difference:.0e}"
+            times = (_milliseconds(outcome), _milliseconds(outcome.peer))
+            tell(_ROW.format(case.name, difference, *times, _verdict(outcome)))
     return outcomes
 
 
-def _distance(x: HostArray, case: _Case, reference: _Outcome) -> float:
-    """Return the relative distance to the known solution or to NumPy's answer, whichever is farther."""
-    answers = [answer for answer in (case.solution, reference.x) if answer is not None]
-    return max(float(np.linalg.norm(x - answer) / np.linalg.norm(answer)) for answer in answers)
+def _milliseconds(outcome: Outcome | None) -> str:
+    if outcome is None or outcome.seconds is None:
+        return ""
+    return f"{1e3 * outcome.seconds:.1f} ms"
 
 
-def _attempt(case: _Case, target: _Target) -> _Outcome:
-    run = partial(case.solve, rtol=_RTOL, rng=0, backend=target.backend, device=target.device)
+def _verdict(outcome: Outcome) -> str:
+    if outcome.fault:
+        return f"FAILED: {outcome.fault}"
+    if outcome.launches == 0:
+        return "ok, but the CUDA kernel was not chosen for this problem"
+    return "ok"
+
+
+# The report
+
+
+def _versions(found: dict[str, list[str] | Exception]) -> dict[str, str | None]:
+    versions: dict[str, str | None] = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:  # as when it is run from a checkout
+            versions[package] = None
+    for backend, names in found.items():
+        versions[backend] = None if isinstance(names, Exception) else str(import_module(backend).__version__)
+    return versions
+
+
+def _target_report(target: Target, problems: list[Case], outcomes: dict[str, Outcome]) -> dict[str, Any]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", gx.ConvergenceWarning)
-            run()  # the first call pays for compiling and for starting the device
-            start = time.perf_counter()
-            result = run()
-        x = to_numpy(result.x)  # waits for the device, so the time is that of finished work
-        seconds = time.perf_counter() - start
-        if np.all(to_numpy(result.success)):
-            return _Outcome(x, seconds)
-        return _Outcome(x, seconds, fault=result.message)
-    except Exception as error:  # whatever a driver throws is a finding, and the other checks must still run
-        return _Outcome(fault=f"{type(error).__name__}: {error}")
+        gpu = kernels.describe_gpu(target.in_precision("float32"))
+    except Exception as error:  # a broken device is what a report is most needed for
+        gpu = {"fault": f"{type(error).__name__}: {error}"}
+    checks = [_case_report(case, outcomes[case.name]) for case in problems if case.name in outcomes]
+    return target._asdict() | {"gpu": gpu, "checks": checks}
 
 
-def _milliseconds(outcome: _Outcome) -> str:
-    return "" if outcome.seconds is None else f"{1e3 * outcome.seconds:.1f} ms"
+def _case_report(case: Case, outcome: Outcome) -> dict[str, Any]:
+    report = {
+        "name": case.name,
+        "shapes": " ".join("x".join(map(str, array.shape)) for array in case.arrays),
+        "dtype": case.dtype,
+        "fault": outcome.fault or None,
+        "difference": outcome.difference,
+        "method": outcome.method,
+        "nit": outcome.nit,
+        "seconds": outcome.seconds,
+    }
+    if outcome.peer is not None:
+        peer = "unfused" if case.kernel else "numpy"
+        report |= {f"{peer}_nit": outcome.peer.nit, f"{peer}_seconds": outcome.peer.seconds}
+    if outcome.launches is not None:
+        report["cuda_launches"] = outcome.launches
+    return report
