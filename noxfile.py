@@ -12,6 +12,11 @@ nox.options.default_venv_backend = "venv"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = "torch==2.13.0"
+KERNEL_TESTS = [f"tests/test_cuda_{topic}.py" for topic in ("build", "kernels", "routes")]
+# NVRTC, nvcc and the driver's header. NVIDIA has no build for macOS, where their tests skip.
+CUDA_COMPILERS = [
+    f"{package}; sys_platform != 'darwin'" for package in ("cuda-toolkit[cudart,nvcc,nvrtc]==13.0.*", "cuda-pathfinder")
+]
 # Each pytest worker has a core. OMP_NUM_THREADS is left alone, since it would also limit the threads under test.
 ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
@@ -54,7 +59,8 @@ def numpy(session: nox.Session) -> None:
     """The tests on NumPy, those that need no backend, and the examples in docstrings."""
     install(session, ["test"], *PROJECT["build-system"]["requires"])
     examples = [str(path) for path in sorted(Path("gave_xp").rglob("*.py")) if b">>> " in path.read_bytes()]
-    run_tests(session, "numpy", *(session.posargs or ["--doctest-modules", "tests", *examples]))
+    others = [f"--ignore={path}" for path in KERNEL_TESTS]
+    run_tests(session, "numpy", *(session.posargs or ["--doctest-modules", "tests", *examples, *others]))
 
 
 @nox.session
@@ -76,6 +82,13 @@ def cupy(session: nox.Session) -> None:
     """The tests on CuPy. Without a device, only the names and signatures in use are checked."""
     install(session, ["test"], *requirements("cupy"))
     run_tests(session, "cupy", *session.posargs)
+
+
+@nox.session
+def kernels(session: nox.Session) -> None:
+    """The CUDA kernels, with no device: compiled for each architecture, and run on host threads."""
+    install(session, [], "pytest>=8", "pytest-xdist", "hypothesis", *CUDA_COMPILERS)
+    run_tests(session, "numpy", *(session.posargs or KERNEL_TESTS))
 
 
 @nox.session

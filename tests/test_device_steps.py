@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 
+import gave_xp as gx
 from gave_xp import _tuning as tuning
 from gave_xp._backends import choose
+from gave_xp._cli import _check
+from gave_xp._kernels.cuda import model
 from gave_xp._kernels.reference.anderson import Anderson
 from gave_xp._kernels.reference.step import Rule, Stepper
+from gave_xp._kernels.small import SmallProblems
 from gave_xp._operators import Dense, Diagonal
 from gave_xp._problems import EquationSystem, Gave
 from gave_xp.methods import RIM, Accelerated
@@ -147,3 +151,44 @@ def test_blocks_and_checks_keep_launches_and_syncs_to_their_shares(shape, dtype)
     assert launch_share <= tuning.LAUNCH_SHARE or blocks == tuning.FEWEST_BLOCKS
     # Nor are blocks much larger than that needs, since fewer of them make for more sweeps.
     assert launch_share > tuning.LAUNCH_SHARE / 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "shared", "is_fused"),
+    [((4000, 2000), 1, True), ((400, 200), 4, True), ((20_000, 10_000), 1, False), ((4000, 2000), 16, False)],
+    ids=str,
+)
+def test_the_model_fuses_steps_only_where_launches_weigh(shape, shared, is_fused):
+    problem, _ = on_meta(*shape, 1, 1, shared)
+    partition, _ = Accelerated().partition(problem, np.random.default_rng(0))
+    assert model.block_step(problem.A, problem.B, problem.b, partition.height).is_clearly_fused == is_fused
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("sizes", [_check._QUICK, _check._LARGE], ids=["quick", "large"])
+def test_the_check_command_has_problems_that_the_model_gives_to_the_kernels(sizes, dtype):
+    problem, _ = on_meta(2 * sizes.unknowns, sizes.unknowns, 1, 1, 1, dtype)
+    partition, _ = Accelerated().partition(problem, np.random.default_rng(0))
+    assert model.block_step(problem.A, problem.B, problem.b, partition.height).is_clearly_fused
+    batch, _ = on_meta(sizes.order, sizes.order, sizes.members, sizes.members, 1, dtype)
+    assert model.member_step(SmallProblems(batch.A, batch.B, batch.b)).is_clearly_fused
+
+
+@pytest.mark.parametrize("method", ["newton", "pivoting"])
+def test_the_model_does_not_overstate_a_batched_newton_step(method, monkeypatch):
+    """On CPU tensors, which have values, with their backend saying that it is not the host."""
+    kind = type(choose({}, "torch", "cpu", None))
+    monkeypatch.setattr(kind, "on_host", property(lambda _: False, lambda *_: None), raising=False)
+    reads = []
+    get = kind.get
+    monkeypatch.setattr(kind, "get", lambda backend, array: reads.append(1) or get(backend, array))
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((20, 9, 9)) + 9 * np.eye(9), rng.standard_normal((20, 9))
+    marks = []
+    with Launches() as seen:
+        gx.solve(
+            A, A / 2, b, method=method, backend="torch", callback=lambda _: marks.append((len(seen.names), len(reads)))
+        )
+    launched, read = np.diff(marks, axis=0).min(axis=0)
+    assert launched >= tuning.LAUNCHES_PER_NEWTON_STEP
+    assert read >= tuning.SYNCS_PER_NEWTON_STEP
