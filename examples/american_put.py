@@ -1,7 +1,8 @@
 """Price an American put by finite differences, and compare it with a binomial tree.
 
 The option is never worth less than its payoff, and obeys the Black–Scholes equation wherever it is worth more. Each
-implicit time step is therefore an LCP, and the last step's values are a good start for it.
+implicit time step is therefore an LCP, and the last step's values are a good start for it. M is the same in every
+step, so one prepared solver serves them all.
 """
 
 import numpy as np
@@ -23,9 +24,11 @@ black_scholes = scipy.sparse.diags_array(
 M = scipy.sparse.eye_array(nodes) - years / steps * black_scholes
 
 # Zero beyond the grid suits both ends: the put is worthless at one, and held up by its payoff at the other.
-value, exercise_below = payoff, []
+solver = gx.LCPSolver(M, lower=payoff)
+value = payoff
+exercise_below = []
 for _ in range(steps):
-    result = gx.solve_lcp(M, -value, lower=payoff, x0=value, rng=0)
+    result = solver.solve(-value, x0=value)
     value = result.x
     exercise_below.append(spot[result.w > value - payoff + 1e-4].max())
 
