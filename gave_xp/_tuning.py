@@ -187,7 +187,7 @@ MULTIPROCESSOR_BLOCKS = 16
 FUSED_ROW_SECONDS = 2e-6 / (MULTIPROCESSORS * MULTIPROCESSOR_BLOCKS)
 # A column of an elimination in shared memory: the search for its pivot, and four barriers.
 FUSED_COLUMN_SECONDS = 5e-7
-# A kernel takes a second or so to build, which is not spent on fewer entries in all, or on fewer members.
+# A kernel takes a second or two to build, which is not spent on fewer entries in all, or on fewer members.
 FUSED_STEP_ENTRIES = 2**16
 FUSED_MEMBERS = 16
 # A member that needs more steps is wandering, and would keep the whole launch waiting.

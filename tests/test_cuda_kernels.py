@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gave_xp._backends import NumPyBackend, choose
-from gave_xp._backends.gpu import TorchGpu
+from gave_xp._backends.gpu import CuPyGpu, TorchGpu
 from gave_xp._kernels.cuda import driver, members, nvrtc, stepper, trials
 from gave_xp._kernels.reference.step import Partition, Rule, Stepper
 from gave_xp._kernels.small import Iteration, SmallProblems
@@ -178,6 +178,16 @@ def test_steps_on_torchs_tensors(monkeypatch):
     problem = equation(backend, *data)
     found = stepper.CudaStepper(problem, Rule(True, 1.0), lambda _: module).launch(module, x, partition, order)
     assert_close(found[0].numpy(), Stepper(problem, Rule(True, 1.0)).run(x, partition, order)[0].numpy(), 32)
+
+
+@pytest.mark.cupy
+def test_a_view_of_cupys_is_located_as_numpys_is():
+    """CuPy can describe memory that it does not own without a driver, though it can do nothing with it."""
+    cupy = pytest.importorskip("cupy")
+    host = np.zeros((3, 4, 6), np.float32)
+    memory = cupy.cuda.UnownedMemory(host.ctypes.data, host.nbytes, host, device_id=0)
+    array = cupy.ndarray(host.shape, host.dtype, cupy.cuda.MemoryPointer(memory, 0))
+    assert CuPyGpu(0).locate(array[1:, ::-2, 1::2].mT) == emulation.GPU.locate(host[1:, ::-2, 1::2].mT)
 
 
 # Small problems

@@ -13,8 +13,10 @@ from .._types import Array, ArrayLike, HostArray
 from ..methods import Accelerated, Auto
 from ..methods._base import Method
 
-_METHODS = ("auto", "rabk-ps", "rimgs-ps", "accelerated", "newton")
+_METHODS = ("auto", "rabk-ps", "accelerated", "newton")
 _RIGHT_HAND_SIDES = 8
+# Each Gaussian step reads the whole problem, so more unknowns would keep a CPU busy for most of the check.
+_MOST_GAUSSIAN_UNKNOWNS = 200
 
 # The work that is timed. It returns what is compared with the known answer, and the result of the solve.
 Work = Callable[[], tuple[Array, gx.Result]]
@@ -45,6 +47,9 @@ def cases(sizes: Sizes) -> list[Case]:
 
     A, B, b, x = gallery.paper(2 * n, n, rng=rng)
     found = [Case(f"dense, {method}", solve, (A, B, b), x, method) for method in _METHODS]
+    fewer = min(n, _MOST_GAUSSIAN_UNKNOWNS)
+    small = gallery.paper(2 * fewer, fewer, rng=rng)
+    found.append(Case("dense, rimgs-ps", solve, (small.A, small.B, small.b), small.x, "rimgs-ps"))
     found.append(Case("dense, float32", solve, (A, B, b), x, dtype="float32"))
     found.append(Case("prepared solver", _prepared, (A, B, b), x))
 
