@@ -7,89 +7,114 @@ Numbers that steer a solve live on the host, flat, one for each of the g·s memb
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backends import Array, Backend
-
-Shape = tuple[int, ...]
+from ._backends import Backend
+from ._types import Array, HostArray, Indices, Mask, Matrices, Shape, Vectors
 
 
 class Layout:
     """Carries arrays between a caller's leading dimensions and (g, s)."""
 
     def __init__(self, backend: Backend, shape: Shape, matrix_shape: Shape) -> None:
-        self.xp, self.shape = backend.xp, shape
-        matrix_shape = (1,) * (len(shape) - len(matrix_shape)) + matrix_shape
-        own = [axis for axis, length in enumerate(matrix_shape) if length != 1]
-        self.order = (*own, *(axis for axis in range(len(shape)) if axis not in own))
-        self.groups = math.prod(matrix_shape)
-        self.shared = math.prod(shape[axis] for axis in self.order[len(own) :])
-        self.matrix_shape = matrix_shape
+        """`shape` is that of the whole batch, and `matrix_shape` that of the matrices' leading dimensions."""
+        self.xp = backend.xp
+        self.shape = shape
+        self.matrix_shape = (1,) * (len(shape) - len(matrix_shape)) + matrix_shape
+        group_axes = [axis for axis, length in enumerate(self.matrix_shape) if length != 1]
+        shared_axes = [axis for axis, length in enumerate(self.matrix_shape) if length == 1]
+        self.order = (*group_axes, *shared_axes)
+        self.groups = math.prod(self.matrix_shape)
+        self.shared = math.prod(shape[axis] for axis in shared_axes)
 
-    def matrices(self, array: Array) -> Array:
+    def matrices(self, array: Array) -> Matrices:
+        """(..., m, n) as (g, m, n), or as (1, m, n) if all groups have this one."""
+        m, n = array.shape[-2:]
         if math.prod(array.shape[:-2]) == 1:
-            return self.xp.reshape(array, (1, *array.shape[-2:]))
-        whole = self.xp.broadcast_to(array, (*self.matrix_shape, *array.shape[-2:]))
-        return self.xp.reshape(whole, (self.groups, *array.shape[-2:]))
+            return self.xp.reshape(array, (1, m, n))
+        whole = self.xp.broadcast_to(array, (*self.matrix_shape, m, n))
+        return self.xp.reshape(whole, (self.groups, m, n))
 
-    def vectors(self, array: Array) -> Array:
-        xp, length = self.xp, array.shape[-1]
+    def vectors(self, array: Array) -> Vectors:
+        """(..., length) as (g, s, length)."""
         if not self.shape:
             return array[None, None, :]
-        whole = xp.permute_dims(xp.broadcast_to(array, (*self.shape, length)), (*self.order, len(self.shape)))
-        return xp.reshape(whole, (self.groups, self.shared, length))
+        xp = self.xp
+        length = array.shape[-1]
+        whole = xp.broadcast_to(array, (*self.shape, length))
+        groups_first = xp.permute_dims(whole, (*self.order, len(self.shape)))
+        return xp.reshape(groups_first, (self.groups, self.shared, length))
 
-    def restore(self, vectors: Array) -> Array:
+    def restore(self, vectors: Vectors) -> Array:
         """The inverse of `vectors`."""
-        return self._restore(self.xp, vectors, vectors.shape[-1:]) if self.shape else vectors[0, 0, :]
+        if not self.shape:
+            return vectors[0, 0, :]
+        return self._restore(self.xp, vectors, vectors.shape[-1:])
 
-    def restore_flat(self, values: np.ndarray) -> np.ndarray:
+    def restore_flat(self, values: HostArray) -> HostArray:
+        """One number for each member, in the caller's shape."""
         return self._restore(np, values, ())
 
-    def _restore(self, xp: Array, array: Array, tail: Shape) -> Array:
-        array = xp.reshape(array, (*(self.shape[axis] for axis in self.order), *tail))
-        return xp.permute_dims(array, (*np.argsort(self.order).tolist(), *range(len(self.shape), array.ndim)))
+    def _restore(self, xp: Any, array: Array, tail: Shape) -> Array:
+        groups_first = xp.reshape(array, (*(self.shape[axis] for axis in self.order), *tail))
+        inverse_order = np.argsort(self.order).tolist()
+        tail_axes = range(len(self.shape), groups_first.ndim)
+        return xp.permute_dims(groups_first, (*inverse_order, *tail_axes))
 
 
 class Members(NamedTuple):
-    """Some members of a (g, s) batch, by their flat positions."""
+    """Some members of a (g, s) batch, by their flat positions.
+
+    If g = 1 they form one group again. Otherwise each becomes a group of its own.
+    """
 
     backend: Backend
     batch: tuple[int, int]
-    positions: np.ndarray
+    positions: Indices
 
     def of_matrices(self, stack: Array) -> Array:
+        """From an array with an entry for each group, or one for all."""
         if stack.shape[0] == 1:
             return stack
-        return self.backend.take(stack, self.backend.put(self.positions // self.batch[1]), 0)
+        groups = self.positions // self.batch[1]
+        return self.backend.take(stack, self.backend.put(groups), 0)
 
-    def of_vectors(self, vectors: Array) -> Array:
-        backend, (g, s), length = self.backend, self.batch, vectors.shape[-1]
+    def of_vectors(self, vectors: Vectors) -> Vectors:
         if vectors.shape[1] == 1:
             return self.of_matrices(vectors)
-        flat = backend.xp.reshape(backend.xp.broadcast_to(vectors, (g, s, length)), (g * s, length))
+        backend = self.backend
+        xp = backend.xp
+        g, s = self.batch
+        length = vectors.shape[-1]
+        flat = xp.reshape(xp.broadcast_to(vectors, (g, s, length)), (g * s, length))
         chosen = backend.take(flat, backend.put(self.positions), 0)
         return chosen[None, :, :] if g == 1 else chosen[:, None, :]
 
-    def merge(self, whole: Array, part: Array) -> Array:
+    def merge(self, whole: Vectors, part: Vectors) -> Vectors:
         """`whole` with these members' vectors replaced by `part`."""
-        xp, count, length = self.backend.xp, math.prod(self.batch), whole.shape[-1]
+        backend = self.backend
+        xp = backend.xp
+        count = math.prod(self.batch)
+        length = whole.shape[-1]
+        # The standard cannot scatter, so each member gathers from the old vectors with the new ones put after them.
+        both = xp.concat([xp.reshape(whole, (count, length)), xp.reshape(part, (self.positions.size, length))])
         source = np.arange(count)
         source[self.positions] = count + np.arange(self.positions.size)
-        both = xp.concat([xp.reshape(whole, (count, length)), xp.reshape(part, (self.positions.size, length))])
-        return xp.reshape(self.backend.take(both, self.backend.put(source), 0), whole.shape)
+        return xp.reshape(backend.take(both, backend.put(source), 0), whole.shape)
 
 
-def spread(backend: Backend, values: np.ndarray, like: Array) -> Array:
+def spread(backend: Backend, values: HostArray, like: Vectors) -> Vectors:
     """Flat host values as a (g, s, 1) device array, to broadcast against the vectors `like`."""
     return backend.put(values.reshape(*like.shape[:2], 1))
 
 
-def where(backend: Backend, mask: np.ndarray, chosen: Array, other: Array) -> Array:
+def where(backend: Backend, mask: Mask, chosen: Vectors, other: Vectors) -> Vectors:
     """For each member, its vector from `chosen` if the host's `mask` says so, and else from `other`."""
     count = np.count_nonzero(mask)
-    if count in (0, mask.size):
-        return chosen if count else other
+    if count == 0:
+        return other
+    if count == mask.size:
+        return chosen
     return backend.xp.where(spread(backend, mask, chosen), chosen, other)

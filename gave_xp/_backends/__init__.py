@@ -1,6 +1,7 @@
 """The array libraries. torch and CuPy are named in this package alone, and imported on first use."""
 
-from .base import Array, Backend
+from .._types import Array
+from .base import Backend
 from .choice import (
     BACKENDS,
     choose,

@@ -8,11 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._types import Array, HostArray, Indices, Matrices, Numbers, Shape, Vectors
 from .memory import free_host_memory
 
-Array = Any
-Shape = tuple[int, ...]
+# Solves with factorised matrices, for the rows of each one's (s, n) block of vectors.
+Solve = Callable[[Vectors], Vectors]
 
+# They raise a matrix to the power 2²⁰, which leaves only the eigenvalues within about 10⁻⁶ of the largest.
 _SQUARINGS = 20
 
 
@@ -23,17 +25,21 @@ class Backend:
     on_host = False  # whether NumPy can view the arrays without a copy
 
     def __init__(self, xp: Any, device: Any, bits: int) -> None:
-        self.xp, self.device = xp, device
+        self.xp = xp
+        self.device = device
         self._set_precision(bits)
 
     def _set_precision(self, bits: int) -> None:
         self.bits = bits
-        self.dtype = self.xp.float32 if bits == 32 else self.xp.float64
+        self.dtype = getattr(self.xp, f"float{bits}")
         self.host_dtype = np.float32 if bits == 32 else np.float64
         limits = np.finfo(self.host_dtype)
-        self.eps, self.tiny, self.huge = float(limits.eps), float(limits.tiny), float(limits.max)
+        self.eps = float(limits.eps)
+        self.tiny = float(limits.tiny)
+        self.huge = float(limits.max)
 
     def with_bits(self, bits: int) -> Self:
+        """The same library and device in another precision."""
         if bits == self.bits:
             return self
         other = copy.copy(self)
@@ -46,7 +52,10 @@ class Backend:
 
     @property
     def widest(self) -> Self:
-        return self.with_bits(64) if self.bits == 32 and self.has_float64 else self
+        """In float64 if the device has it. It is this very object if that changes nothing."""
+        if self.bits == 32 and self.has_float64:
+            return self.with_bits(64)
+        return self
 
     @property
     def is_cpu(self) -> bool:
@@ -57,11 +66,12 @@ class Backend:
         return contextlib.nullcontext()
 
     def free_memory(self) -> float:
+        """The bytes that the device can still give."""
         return free_host_memory()
 
     # Placement
 
-    def put(self, host: np.ndarray) -> Array:
+    def put(self, host: HostArray) -> Array:
         """A host array on the device. Floats take the working type; masks and indices keep theirs."""
         if host.dtype.kind == "f":
             host = host.astype(self.host_dtype, copy=False)
@@ -69,9 +79,10 @@ class Backend:
 
     def get(self, array: Array) -> np.ndarray:
         """An array as NumPy sees it: a view on the host, and a copy that waits for the device elsewhere."""
-        return np.asarray(self.xp.asarray(array, device=self.xp.__array_namespace_info__().default_device()))
+        default_device = self.xp.__array_namespace_info__().default_device()
+        return np.asarray(self.xp.asarray(array, device=default_device))
 
-    def read(self, values: Array) -> np.ndarray:
+    def read(self, values: Array) -> Numbers:
         """One number for each member of a batch, as a flat host array."""
         return self.get(values).astype(np.float64).ravel()
 
@@ -80,9 +91,10 @@ class Backend:
         return self.xp.asarray(self.cast(array), device=self.device)
 
     def adopt_indices(self, indices: Array) -> Array:
+        """The same for integers, which keep their type."""
         return self.xp.asarray(indices, device=self.device)
 
-    def well_strided(self, matrices: Array) -> Array:
+    def well_strided(self, matrices: Matrices) -> Matrices:
         """A stack of matrices in a memory order that products can use as it is."""
         return matrices
 
@@ -103,9 +115,10 @@ class Backend:
         """A source of standard normal arrays, seeded from `rng`."""
         return lambda shape: self.put(rng.standard_normal(shape, dtype=self.host_dtype))
 
-    def probe(self, shape: Shape) -> Array:
+    def probe(self, shape: Shape) -> Vectors:
         """One fixed random vector for every member of a batch, so that no answer depends on the batch or on `rng`."""
-        return self.put(np.random.default_rng(0).standard_normal(shape[-1])) * self.full(shape, 1)
+        vector = np.random.default_rng(0).standard_normal(shape[-1])
+        return self.put(vector) * self.full(shape, 1)
 
     # The operations of a block step
 
@@ -126,7 +139,7 @@ class Backend:
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return self.xp.take(array, index, axis=axis)
 
-    def take_rows(self, matrices: Array, index: Array) -> Array:
+    def take_rows(self, matrices: Matrices, index: Array) -> Matrices:
         """From each matrix of a stack, or from the only one, the rows that a row of `index` lists."""
         return self.xp.take_along_axis(matrices, index[:, :, None], axis=1)
 
@@ -135,44 +148,51 @@ class Backend:
 
         Repeated squaring needs products alone, where an eigensolver would wait for the device's status word.
         """
-        xp, power = self.xp, gram
+        xp = self.xp
+        power = gram
         for _ in range(_SQUARINGS):
             power = power / (xp.linalg.trace(power)[..., None, None] + self.tiny)
             power = power @ power
+        # The power is now a multiple of the projector on the leading eigenvectors, and this is a Rayleigh quotient.
         weight = xp.linalg.trace(power)[..., None, None] + self.tiny
         return xp.sum(gram * power, axis=(-2, -1), keepdims=True) / weight
 
     # Factorisations. None of them raises: a singular matrix gives an answer that is not finite.
 
-    def solve(self, matrices: Array, vectors: Array) -> Array:
+    def solve(self, matrices: Matrices, vectors: Vectors) -> Vectors:
         """Solve each (n, n) matrix of a stack against the rows of its (s, n) block of `vectors`."""
+        xp = self.xp
         try:
-            return self.xp.linalg.solve(matrices, vectors.mT).mT
+            return xp.linalg.solve(matrices, vectors.mT).mT
         except np.linalg.LinAlgError:
-            singular = (self.xp.linalg.slogdet(matrices)[0] == 0)[:, None, None]
-            regular = self.xp.where(singular, self.eye(matrices.shape[-1]), matrices)
-            return self.xp.where(singular, np.nan, self.xp.linalg.solve(regular, vectors.mT).mT)
+            # One singular matrix fails the whole stack, so the identity takes the place of each.
+            signs = xp.linalg.slogdet(matrices)[0]
+            is_singular = (signs == 0)[:, None, None]
+            regular = xp.where(is_singular, self.eye(matrices.shape[-1]), matrices)
+            return xp.where(is_singular, np.nan, xp.linalg.solve(regular, vectors.mT).mT)
 
-    def factor(self, matrices: Array) -> Callable[[Array], Array]:
-        """Prepare `solve` for many calls on the same matrices."""
-        inverse = self.solve(matrices, self.xp.broadcast_to(self.eye(matrices.shape[-1]), matrices.shape))
-        return lambda vectors: vectors @ inverse
+    def factor(self, matrices: Matrices) -> Solve:
+        """Prepare `solve` for many calls on the same matrices. The standard has no LU, so this forms the inverses."""
+        identities = self.xp.broadcast_to(self.eye(matrices.shape[-1]), matrices.shape)
+        transposed_inverses = self.solve(matrices, identities)
+        return lambda vectors: vectors @ transposed_inverses
 
-    def gram(self, matrices: Array) -> Array:
+    def gram(self, matrices: Matrices) -> Matrices:
         """MᵀM for each matrix of a stack."""
         return matrices.mT @ matrices
 
-    def factor_gram(self, matrices: Array) -> Callable[[Array], Array]:
+    def factor_gram(self, matrices: Matrices) -> Solve:
         """`factor` for MᵀM. Zero columns are common and harmless, so they get a 1 on the diagonal."""
         gram = self.gram(matrices)
-        unused = self.cast(self.xp.linalg.diagonal(gram) == 0)
-        return self.factor(gram + self.eye(gram.shape[-1]) * unused[:, None, :])
+        is_zero_column = self.cast(self.xp.linalg.diagonal(gram) == 0)
+        return self.factor(gram + self.eye(gram.shape[-1]) * is_zero_column[:, None, :])
 
     # Sparse matrices on a device
 
-    def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
+    def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
         """The library's own CSR matrix."""
         raise TypeError(f"{self.xp.__name__} has no sparse matrices: pass dense arrays, or use NumPy, CuPy or torch")
 
     def csr_transpose(self, matrix: Any) -> Any:
+        """The transpose of what `csr` gave, ready for products."""
         return matrix.T

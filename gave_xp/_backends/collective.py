@@ -4,7 +4,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .base import Array
+from .._types import Array, ArrayLike, HostArray
 
 
 class Group:
@@ -13,7 +13,9 @@ class Group:
             raise RuntimeError(
                 "no process group: start the script with torchrun, and call torch.distributed.init_process_group first"
             )
-        self.group, self.rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
+        self.group = group
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
         if self.rank < 0:
             raise ValueError("group does not include this process")
         cuda_only = dist.get_backend(group) in ("nccl", "cuda:nccl")
@@ -27,7 +29,7 @@ class Group:
         if carried is not tensor:
             tensor.copy_(carried)
 
-    def gather(self, numbers: Array) -> np.ndarray:
+    def gather(self, numbers: ArrayLike) -> HostArray:
         """Every rank's list of host numbers, a row for each. The lists must be equally long."""
         table = np.zeros((self.size, np.size(numbers)))
         table[self.rank] = np.ravel(numbers)

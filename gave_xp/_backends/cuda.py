@@ -12,7 +12,8 @@ import cupy
 import cupyx
 import numpy as np
 
-from .base import Array, Backend, Shape
+from .._types import Array, HostArray, Indices, Shape
+from .base import Backend
 
 
 def _clip(array: Array, min: float = -math.inf, max: float = math.inf) -> Array:
@@ -34,22 +35,32 @@ def devices() -> list[str]:
     return [f"cuda:{index}" for index in range(_device_count())]
 
 
+def _index_named(device: Any) -> int | None:
+    """None stands for the current device."""
+    if device is None or str(device) == "cuda":
+        return None
+    if isinstance(device, cupy.cuda.Device):
+        return device.id
+    if match := re.fullmatch(r"(?:cuda:)?(\d+)", str(device)):
+        return int(match[1])
+    raise ValueError(f"device={device!r} is not a CuPy device; expected 'cuda', 'cuda:0' or an index")
+
+
 def find_device(device: Any) -> Any:
     """The device that a user's name for it means, checked to exist."""
-    name = str(device.id if isinstance(device, cupy.cuda.Device) else "cuda" if device is None else device)
-    if not (match := re.fullmatch(r"cuda|(?:cuda:)?(\d+)", name)):
-        raise ValueError(f"device={device!r} is not a CuPy device; expected 'cuda', 'cuda:0' or an index")
-    if not _device_count():
+    index = _index_named(device)
+    count = _device_count()
+    if count == 0:
         raise RuntimeError(
             "backend 'cupy' needs a CUDA device, and CuPy finds none. "
             "Install an NVIDIA driver that suits this CuPy build, or pass backend='numpy'."
         )
-    if match[1] and int(match[1]) >= _device_count():
-        raise RuntimeError(f"CuPy has no device {name!r}; it finds {', '.join(devices())}")
-    return cupy.cuda.Device(int(match[1]) if match[1] else None)
+    if index is not None and index >= count:
+        raise RuntimeError(f"CuPy has no device 'cuda:{index}'; it finds {', '.join(devices())}")
+    return cupy.cuda.Device(index)
 
 
-def to_numpy(array: Array) -> np.ndarray:
+def to_numpy(array: Array) -> HostArray:
     return cupy.asnumpy(array)
 
 
@@ -80,14 +91,16 @@ class CuPyBackend(Backend):
     def free_memory(self) -> float:
         return self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
 
-    def get(self, array: Array) -> np.ndarray:
+    def get(self, array: Array) -> HostArray:
         return to_numpy(array)
 
     def adopt(self, array: Array) -> Array:
         return self.cast(self.adopt_indices(array))
 
     def adopt_indices(self, indices: Array) -> Array:
-        return indices if indices.device == self.device else indices.copy()  # a copy lands on the current device
+        if indices.device == self.device:
+            return indices
+        return indices.copy()  # a copy lands on the current device
 
     def well_strided(self, matrices: Array) -> Array:
         # Products copy whatever is not contiguous, as a run of rows in any other order is. Do it once, given room.
@@ -103,7 +116,10 @@ class CuPyBackend(Backend):
         # CuPy hands a transpose to cuBLAS as it is only in two dimensions. A transposed stack it would copy.
         if len(right) == 1:
             return (left[0] @ right[0])[None]
-        return (right.mT @ left.mT).mT if right.strides[1] < right.strides[2] else left @ right
+        is_transposed = right.strides[1] < right.strides[2]
+        if is_transposed:
+            return (right.mT @ left.mT).mT
+        return left @ right
 
     def norm(self, vectors: Array) -> Array:
         return cupy.linalg.norm(vectors, axis=-1, keepdims=True)
@@ -116,14 +132,15 @@ class CuPyBackend(Backend):
     def gram(self, matrices: Array) -> Array:
         return self.matmul(matrices.mT, matrices)
 
-    def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
+    def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
         import cupyx.scipy.sparse
 
         # Given the three arrays, the constructor would wait for the device to check them, and so would the first
         # product. They are canonical: `csr_parts` made them so, and taking rows keeps them so.
         index = np.int32 if max(data.size, *shape) < 2**31 else np.int64
         matrix = cupyx.scipy.sparse.csr_matrix(shape, dtype=data.dtype)
-        matrix.data, matrix.indices = cupy.ascontiguousarray(data), cupy.ascontiguousarray(indices, dtype=index)
+        matrix.data = cupy.ascontiguousarray(data)
+        matrix.indices = cupy.ascontiguousarray(indices, dtype=index)
         matrix.indptr = self.put(indptr.astype(index))
         matrix.has_canonical_format = True
         return matrix

@@ -6,28 +6,36 @@ through SciPy's. Small problems never import it.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .base import Array, Backend
+from .._types import Array, HostArray
+from .base import Backend, Solve
 
+# From about these sizes on, OpenBLAS may wake its threads for a product with a matrix, and for a dot product.
 THREADED_ENTRIES = 10_000
+_THREADED_DOT_ENTRIES = 5_000
+# Under this order an inverse takes microseconds, and does not repay importing SciPy for its LU.
 _INVERTED_BELOW = 32
 
 
-def _is_large(stack: np.ndarray) -> bool:
+def _is_large(stack: HostArray) -> bool:
+    """Whether a stack is one matrix that BLAS takes as it is, and would use threads for."""
     return stack.shape[0] == 1 and stack.size >= THREADED_ENTRIES and stack.flags.forc
 
 
-def _column_major(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
+def _column_major(matrix: HostArray) -> tuple[HostArray, bool]:
     """The matrix as Fortran wants it, and whether that is its transpose."""
-    return (matrix, False) if matrix.flags.f_contiguous else (matrix.T, True)
+    if matrix.flags.f_contiguous:
+        return matrix, False
+    return matrix.T, True
 
 
-def _routine(name: str, like: np.ndarray) -> Any:
-    return _named(("s" if like.itemsize == 4 else "d") + name)
+def _routine(name: str, like: HostArray) -> Any:
+    """SciPy's BLAS or LAPACK routine in the precision of `like`."""
+    prefix = "s" if like.itemsize == 4 else "d"
+    return _named(prefix + name)
 
 
 @functools.cache
@@ -37,16 +45,19 @@ def _named(name: str) -> Any:
     return getattr(blas, name, None) or getattr(lapack, name)
 
 
-def _upper_gram(matrix: np.ndarray) -> np.ndarray:
-    matrix, flipped = _column_major(matrix)
-    return _routine("syrk", matrix)(1.0, matrix, trans=not flipped)
+def _upper_gram(matrix: HostArray) -> HostArray:
+    matrix, is_transposed = _column_major(matrix)
+    return _routine("syrk", matrix)(1.0, matrix, trans=not is_transposed)
 
 
-def _solve_cholesky(root: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _solve_cholesky(R: HostArray, vectors: Array) -> Array:
+    """Solve with RᵀR, for an upper triangular R."""
     if vectors.shape[1] > 1:
-        return _routine("potrs", root)(root, vectors[0].T)[0].T[None]
-    trsv = _routine("trsv", root)  # several times quicker on one vector
-    return trsv(root, trsv(root, vectors[0, 0], trans=1))[None, None]
+        columns, _ = _routine("potrs", R)(R, vectors[0].T)
+        return columns.T[None]
+    trsv = _routine("trsv", R)  # several times quicker on one vector
+    halfway = trsv(R, vectors[0, 0], trans=1)
+    return trsv(R, halfway)[None, None]
 
 
 class NumPyBackend(Backend):
@@ -57,27 +68,33 @@ class NumPyBackend(Backend):
     def __init__(self, bits: int) -> None:
         super().__init__(np, "cpu", bits)
 
-    def put(self, host: np.ndarray) -> Array:
-        return host.astype(self.host_dtype, copy=False) if host.dtype.kind == "f" else host
+    def put(self, host: HostArray) -> Array:
+        if host.dtype.kind == "f":
+            return host.astype(self.host_dtype, copy=False)
+        return host
 
-    def get(self, array: Array) -> np.ndarray:
+    def get(self, array: Array) -> HostArray:
         return array
 
     def well_strided(self, matrices: Array) -> Array:
-        usable = matrices.flags.aligned and min(matrices.strides[1:]) == matrices.itemsize
-        return matrices if usable or matrices.flags.forc else matrices.copy()
+        has_unit_stride = min(matrices.strides[1:]) == matrices.itemsize  # BLAS takes any stride on the other axis
+        if matrices.flags.forc or (matrices.flags.aligned and has_unit_stride):
+            return matrices
+        return matrices.copy()
 
     def matmul(self, left: Array, right: Array) -> Array:
         if not _is_large(right) or left.size == 0:
             return left @ right
-        matrix, flipped = _column_major(right[0])
+        matrix, is_transposed = _column_major(right[0])
         if left.shape[1] == 1:
-            return _routine("gemv", right)(1.0, matrix, left[0, 0], trans=not flipped)[None, None]
-        vectors, turned = _column_major(left[0])
-        return _routine("gemm", right)(1.0, matrix, vectors, trans_a=not flipped, trans_b=not turned).T[None]
+            return _routine("gemv", right)(1.0, matrix, left[0, 0], trans=not is_transposed)[None, None]
+        vectors, are_transposed = _column_major(left[0])
+        # BLAS writes in Fortran's order, so it is asked for the transpose of the product.
+        gemm = _routine("gemm", right)
+        return gemm(1.0, matrix, vectors, trans_a=not is_transposed, trans_b=not are_transposed).T[None]
 
     def norm(self, vectors: Array) -> Array:
-        if vectors.size < 5_000:
+        if vectors.size < _THREADED_DOT_ENTRIES:
             return np.sqrt(np.vecdot(vectors, vectors))[..., None]
         return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None]  # wakes no BLAS threads
 
@@ -96,14 +113,22 @@ class NumPyBackend(Backend):
         return np.linalg.eigvalsh(gram)[..., -1:, None]
 
     def solve(self, matrices: Array, vectors: Array) -> Array:
-        return self.factor(matrices)(vectors) if _is_large(matrices) else super().solve(matrices, vectors)
+        if _is_large(matrices):
+            return self.factor(matrices)(vectors)
+        return super().solve(matrices, vectors)
 
-    def factor(self, matrices: Array) -> Callable[[Array], Array]:
+    def factor(self, matrices: Array) -> Solve:
         if len(matrices) > 1 or matrices.shape[1] < _INVERTED_BELOW:
             return super().factor(matrices)
-        matrix, flipped = _column_major(matrices[0])
+        matrix, is_transposed = _column_major(matrices[0])
         lu, pivots, _ = _routine("getrf", matrix)(matrix)
-        return lambda vectors: _routine("getrs", lu)(lu, pivots, vectors[0].T, trans=flipped)[0].T[None]
+        getrs = _routine("getrs", lu)
+
+        def solve(vectors: Array) -> Array:
+            columns, _ = getrs(lu, pivots, vectors[0].T, trans=is_transposed)
+            return columns.T[None]
+
+        return solve
 
     def gram(self, matrices: Array) -> Array:
         if not _is_large(matrices):
@@ -113,9 +138,9 @@ class NumPyBackend(Backend):
         np.fill_diagonal(whole, upper.diagonal())
         return whole[None]
 
-    def factor_gram(self, matrices: Array) -> Callable[[Array], Array]:
+    def factor_gram(self, matrices: Array) -> Solve:
         if _is_large(matrices):
-            root, failed = _routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
+            R, failed = _routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
             if not failed:
-                return functools.partial(_solve_cholesky, root)
+                return functools.partial(_solve_cholesky, R)
         return super().factor_gram(matrices)

@@ -10,7 +10,11 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from .base import Array, Backend, Shape
+from .._types import Array, HostArray, Indices, Shape
+from .base import Backend, Solve
+
+# With several threads, MKL's batched LU can return invalid pivots or hang on matrices of a larger order.
+_LARGEST_BATCHED_LU = 128
 
 
 def _take_along_axis(array: Array, indices: Array, axis: int) -> Array:
@@ -23,14 +27,16 @@ xp = types.SimpleNamespace(**vars(array_api_compat.torch) | _DIRECT)
 
 
 def devices() -> list[str]:
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0  # it counts GPUs that it cannot use
-    return ["cpu", *(f"cuda:{index}" for index in range(count))]
+    if not torch.cuda.is_available():  # `device_count` includes GPUs that it cannot use
+        return ["cpu"]
+    return ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
 
 
 def find_device(device: Any) -> Any:
     """The device that a user's name for it means, checked to exist."""
+    name = f"cuda:{device}" if isinstance(device, int) else device
     try:
-        device = torch.device(f"cuda:{device}" if isinstance(device, int) else device or "cpu")
+        device = torch.device(name or "cpu")
     except (RuntimeError, TypeError) as error:
         raise ValueError(f"device={device!r} is not a torch device; expected one such as 'cpu' or 'cuda:0'") from error
     if device.type == "cuda" and not torch.cuda.is_available():
@@ -39,13 +45,14 @@ def find_device(device: Any) -> Any:
             "Install an NVIDIA driver and a CUDA build of torch, or pass device='cpu'."
         )
     try:
-        return torch.empty(0, device=device).device
+        return torch.empty(0, device=device).device  # which gives a bare "cuda" its index
     except (AssertionError, ImportError, RuntimeError) as error:
         raise RuntimeError(f"torch has no device '{device}'; it finds {', '.join(devices())}") from error
 
 
-def to_numpy(tensor: Array) -> np.ndarray:
-    tensor = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+def to_numpy(tensor: Array) -> HostArray:
+    if tensor.dtype == torch.bfloat16:  # NumPy has no such type
+        tensor = tensor.float()
     return tensor.numpy(force=True)
 
 
@@ -59,8 +66,9 @@ def quiet_sparse() -> Iterator[None]:
 def csr_parts(tensor: Array) -> tuple[Array, Array, Array]:
     """The values, column indices and row pointers of a sparse tensor of any layout."""
     with quiet_sparse():
-        tensor = tensor.detach()
-        matrix = tensor if tensor.layout == torch.sparse_csr else tensor.to_sparse_coo().coalesce().to_sparse_csr()
+        matrix = tensor.detach()
+        if matrix.layout != torch.sparse_csr:
+            matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
         return matrix.values(), matrix.col_indices().long(), matrix.crow_indices()
 
 
@@ -83,14 +91,15 @@ class TorchBackend(Backend):
         cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return torch.cuda.mem_get_info(self.device)[0] + cached
 
-    def put(self, host: np.ndarray) -> Array:
-        host = host.astype(self.host_dtype if host.dtype.kind == "f" else host.dtype, copy=False)
+    def put(self, host: HostArray) -> Array:
+        if host.dtype.kind == "f":
+            host = host.astype(self.host_dtype, copy=False)
         if not host.flags.writeable or min(host.strides, default=0) < 0:  # torch can view neither
             host = host.copy()
         # A blocking copy waits for all queued work. CUDA stages pageable memory before it returns, so none is needed.
         return torch.from_numpy(host).to(self.device, non_blocking=self.device.type == "cuda")
 
-    def get(self, array: Array) -> np.ndarray:
+    def get(self, array: Array) -> HostArray:
         return to_numpy(array)
 
     def adopt(self, array: Array) -> Array:
@@ -100,7 +109,8 @@ class TorchBackend(Backend):
         return indices.to(self.device)
 
     def well_strided(self, matrices: Array) -> Array:
-        return matrices if min(matrices.stride()[1:]) == 1 else matrices.contiguous()
+        has_unit_stride = min(matrices.stride()[1:]) == 1
+        return matrices if has_unit_stride else matrices.contiguous()
 
     def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
         generator = None  # the meta device has none
@@ -118,23 +128,28 @@ class TorchBackend(Backend):
         return torch.index_select(array, axis, index)
 
     def take_rows(self, matrices: Array, index: Array) -> Array:
-        return torch.gather(matrices.expand(len(index), -1, -1), 1, index[:, :, None].expand(-1, -1, matrices.shape[2]))
+        one_for_each = matrices.expand(len(index), -1, -1)
+        row_of_entry = index[:, :, None].expand(-1, -1, matrices.shape[2])
+        return torch.gather(one_for_each, 1, row_of_entry)
 
     def largest_eigenvalue(self, gram: Array) -> Array:
-        return torch.linalg.eigvalsh(gram)[..., -1:, None] if self.on_host else super().largest_eigenvalue(gram)
+        if self.on_host:
+            return torch.linalg.eigvalsh(gram)[..., -1:, None]
+        return super().largest_eigenvalue(gram)
 
     def solve(self, matrices: Array, vectors: Array) -> Array:
         return self.factor(matrices)(vectors)
 
-    def factor(self, matrices: Array) -> Callable[[Array], Array]:
-        if self.on_host and len(matrices) > 1 and matrices.shape[-1] > 128:
-            # With several threads, MKL's batched LU can return invalid pivots or hang on large matrices.
-            lu, pivots, _ = map(torch.stack, zip(*map(torch.linalg.lu_factor_ex, matrices), strict=True))
+    def factor(self, matrices: Array) -> Solve:
+        if self.on_host and len(matrices) > 1 and matrices.shape[-1] > _LARGEST_BATCHED_LU:
+            factors = [torch.linalg.lu_factor_ex(matrix) for matrix in matrices]
+            lu = torch.stack([factor.LU for factor in factors])
+            pivots = torch.stack([factor.pivots for factor in factors])
         else:
             lu, pivots, _ = torch.linalg.lu_factor_ex(matrices)
         return lambda vectors: torch.linalg.lu_solve(lu, pivots, vectors.mT).mT
 
-    def csr(self, data: Array, indices: Array, indptr: np.ndarray, shape: Shape) -> Any:
+    def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
         with quiet_sparse():
             parts = self.put(indptr), indices, data
             return torch.sparse_csr_tensor(*parts, size=shape, device=self.device, check_invariants=False)

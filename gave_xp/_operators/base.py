@@ -1,20 +1,22 @@
 """What every matrix offers, with defaults that need nothing but its products."""
 
 import enum
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends import Backend
 from .._batch import Members
-from .._types import HostArray, Vectors
+from .._types import Array, HostArray, Indices, Mask, Matrices, Vectors
 from .power import ACCURATE_STEPS, dominant_eigenvalue
 
 Entrywise = Callable[[Array], Array]
+Factor = float | Vectors  # one number for all, or numbers that broadcast against vectors
 
-_PANEL_ENTRIES = 2**20
+_PANEL_ENTRIES = 2**20  # a float64 copy of so many is still in the last-level cache when it is used
+# A Gram matrix of so many entries, 32 MB, is formed however few the matrix itself has.
+AFFORDABLE_GRAM_ENTRIES = 2**22
 
 
 class Storage(enum.Enum):
@@ -36,11 +38,21 @@ class Rows(NamedTuple):
     device: Any
 
     @classmethod
-    def of(cls, backend: Backend, index: np.ndarray | slice) -> "Rows":
-        return cls(index, index if isinstance(index, slice) else backend.put(index))
+    def of(cls, backend: Backend, index: Indices | slice) -> "Rows":
+        if isinstance(index, slice):
+            return cls(index, index)
+        return cls(index, backend.put(index))
 
-    def of_vectors(self, backend: Backend, vectors: Array) -> Array:
-        if isinstance(self.device, slice):
+    @property
+    def is_slice(self) -> bool:
+        return isinstance(self.host, slice)
+
+    @property
+    def differ_by_group(self) -> bool:
+        return not self.is_slice and self.host.ndim == 2
+
+    def of_vectors(self, backend: Backend, vectors: Vectors) -> Vectors:
+        if self.is_slice:
             return vectors[..., self.device]
         if self.device.ndim == 1:
             return backend.take(vectors, self.device, 2)
@@ -48,6 +60,8 @@ class Rows(NamedTuple):
 
 
 class Operator:
+    """An m×n matrix for each of g groups. A subclass gives the products, and overrides what it does better."""
+
     backend: Backend
     shape: tuple[int, int]
     entries: int  # how many numbers one product reads, for each group
@@ -56,21 +70,21 @@ class Operator:
     has_entries = True
     has_rmatvec = True
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         raise NotImplementedError
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: Vectors) -> Vectors:
         raise NotImplementedError
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Operator":
         """The matrix with `function`, which keeps zeros, applied to each entry; it may change the precision."""
         raise NotImplementedError
 
-    def scaled(self, rows: Array, columns: Array) -> "Operator":
+    def scaled(self, rows: Vectors, columns: Vectors) -> "Operator":
         """diag(rows) M diag(columns), for factors (g, 1, m) and (g, 1, n)."""
         raise NotImplementedError
 
-    def divided(self, divisor: Any) -> "Operator":
+    def divided(self, divisor: Factor) -> "Operator":
         """The matrix over a number, or over one (g, 1, 1) for each group."""
         return self.entrywise(lambda entries: entries / divisor)
 
@@ -94,9 +108,14 @@ class Operator:
 
     def line_maxima(self) -> tuple[Vectors, Vectors]:
         """The largest magnitude in each row, (g, 1, m), and in each column, (g, 1, n)."""
-        xp = self.backend.xp
-        rows, columns = zip(*(panel.line_maxima() for _, panel in self.panels()), strict=True)
-        return xp.concat(rows, axis=-1), functools.reduce(xp.maximum, columns)
+        backend = self.backend
+        rows = []
+        columns = backend.full((self.groups, 1, self.shape[1]), 0)
+        for _, panel in self.panels():
+            panel_rows, panel_columns = panel.line_maxima()
+            rows.append(panel_rows)
+            columns = backend.xp.maximum(columns, panel_columns)
+        return backend.xp.concat(rows, axis=-1), columns
 
     def diagonal(self) -> Vectors:
         """Of a square matrix, as (g, 1, n)."""
@@ -108,9 +127,10 @@ class Operator:
 
     def row_bounds(self) -> Vectors:
         """A diagonal that bounds a symmetric M from above: the rows' sums of magnitudes."""
-        return self.magnitudes().matvec(self.backend.full((self.groups, 1, self.shape[1]), 1))
+        ones = self.backend.full((self.groups, 1, self.shape[1]), 1)
+        return self.magnitudes().matvec(ones)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrices:
         """The entries, as (g, m, n)."""
         return self.matvec(self.backend.eye(self.shape[1])[None, :, :]).mT
 
@@ -120,14 +140,30 @@ class Operator:
 
         return scipy.sparse.csr_array(self.backend.get(self.dense())[0])
 
-    def principal(self, is_kept: np.ndarray) -> "Operator":
+    def principal(self, is_kept: Mask) -> "Operator":
         """The rows and columns of a square matrix that a mask on the host marks."""
         raise NotImplementedError
 
     def transposed(self) -> "Operator":
         return _Transposed(self)
 
-    def max_abs(self) -> Array:
+    # What `composite` asks first. None means that the result is better left as products.
+
+    def formed_gram(self) -> "Operator | None":
+        """MᵀM."""
+        return None
+
+    def formed_sum(self, diagonal: "Operator") -> "Operator | None":
+        """M + D, for a diagonal matrix D."""
+        return None
+
+    def formed_beside(self, other: "Operator") -> "Operator | None":
+        """[M, other], for a matrix whose entries are in memory."""
+        return None
+
+    # Parts and sizes
+
+    def max_abs(self) -> Vectors:
         """The largest magnitude in each group, as (g, 1, 1); not finite if an entry is not."""
         raise NotImplementedError
 
@@ -135,36 +171,42 @@ class Operator:
         return _SomeRows(self, rows)
 
     def select(self, members: Members) -> "Operator":
+        """The matrices of some members of the batch."""
         return self
 
     def panels(self, entries: int = _PANEL_ENTRIES) -> Iterator[tuple[slice, "Operator"]]:
         """Runs of rows, each small enough to copy."""
         m = self.shape[0]
         height = max(1, m * entries // max(1, self.entries * self.groups))
-        for start in range(0, max(m, 1), height):
+        if height >= m:
+            yield slice(0, m), self
+            return
+        for start in range(0, m, height):
             span = slice(start, min(start + height, m))
-            yield span, self if height >= m else self.rows(Rows(span, span))
+            yield span, self.rows(Rows(span, span))
 
-    def wide_matvec(self, x: Array) -> Array:
+    def wide_matvec(self, x: Vectors) -> Vectors:
         """The product in the device's widest precision, without a wide copy of the whole matrix."""
         wide = self.backend.widest
         if wide is self.backend:
             return self.matvec(x)
-        parts = [panel.entrywise(wide.cast, wide).matvec(wide.cast(x)) for _, panel in self.panels()]
+        wide_x = wide.cast(x)
+        parts = [panel.entrywise(wide.cast, wide).matvec(wide_x) for _, panel in self.panels()]
         return wide.xp.concat(parts, axis=-1)
 
-    def lengths(self, axis: int) -> Array:
+    def lengths(self, axis: int) -> Vectors:
         """Euclidean lengths of the rows (axis 1), as (g, 1, m), or of the columns (axis 0), as (g, 1, n)."""
         squares = self.entrywise(lambda entries: entries * entries)
         ones = self.backend.full((self.groups, 1, self.shape[axis]), 1)
-        return self.backend.xp.sqrt(squares.matvec(ones) if axis else squares.rmatvec(ones))
+        sums = squares.matvec(ones) if axis == 1 else squares.rmatvec(ones)
+        return self.backend.xp.sqrt(sums)
 
-    def norm_squared(self) -> Array:
+    def norm_squared(self) -> Vectors:
         """‖M‖₂² for each group, as (g, 1, 1). Without the entries at hand, the power method estimates it."""
         probe = self.backend.probe((self.groups, 1, self.shape[1]))
         return dominant_eigenvalue(self.backend, lambda v: self.rmatvec(self.matvec(v)), probe, ACCURATE_STEPS)
 
-    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+    def block_norms_squared(self, blocks: Indices) -> Array:
         """‖M[block]‖₂² for each row of the host array `blocks`, as (g, len(blocks))."""
         norms = [self.rows(Rows.of(self.backend, block)).norm_squared()[:, 0, :] for block in blocks]
         return self.backend.xp.concat(norms, axis=1)
@@ -172,14 +214,17 @@ class Operator:
 
 class _Transposed(Operator):
     def __init__(self, original: Operator) -> None:
-        self.original, self.backend, self.shape = original, original.backend, original.shape[::-1]
-        self.entries, self.groups = original.entries, original.groups
+        self.original = original
+        self.backend = original.backend
+        self.shape = original.shape[::-1]
+        self.entries = original.entries
+        self.groups = original.groups
         self.has_entries = original.has_entries
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         return self.original.rmatvec(x)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: Vectors) -> Vectors:
         return self.original.matvec(r)
 
 
@@ -187,20 +232,26 @@ class _SomeRows(Operator):
     """Rows of a matrix whose whole product is cheap, or cannot be had in part."""
 
     def __init__(self, whole: Operator, rows: Rows) -> None:
-        self.whole, self.index, self.backend = whole, rows, whole.backend
-        self.entries, self.groups = whole.entries, whole.groups
-        self.positions = np.arange(*rows.host.indices(whole.shape[0])) if isinstance(rows.host, slice) else rows.host
+        self.whole = whole
+        self.index = rows
+        self.backend = whole.backend
+        self.entries = whole.entries
+        self.groups = whole.groups
+        self.positions = rows.host
+        if rows.is_slice:
+            self.positions = np.arange(*rows.host.indices(whole.shape[0]))
         self.shape = (self.positions.shape[-1], whole.shape[1])
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
         return _SomeRows(self.whole.entrywise(function, backend), self.index)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         return self.index.of_vectors(self.backend, self.whole.matvec(x))
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: Vectors) -> Vectors:
         # The standard cannot scatter, so each row of the whole gathers its entry, or a zero put at the end.
-        backend, height = self.backend, self.shape[0]
+        backend = self.backend
+        height = self.shape[0]
         source = np.full((*self.positions.shape[:-1], self.whole.shape[0]), height)
         np.put_along_axis(source, self.positions, np.arange(height), axis=-1)
         padded = backend.xp.concat([r, backend.full((*r.shape[:2], 1), 0)], axis=-1)

@@ -5,51 +5,59 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend
+from .._backends import Backend
 from .._batch import Members
-from .._types import HostArray, Vectors
-from .base import Entrywise, Operator, Rows, Storage
+from .._types import Array, HostArray, Indices, Mask, Matrices, Vectors
+from .base import AFFORDABLE_GRAM_ENTRIES, Entrywise, Operator, Rows, Storage
 
-_GATHERED_ENTRIES = 2**19
+_GATHERED_ENTRIES = 2**19  # of the blocks whose norms are taken at once: they stay in the cache for their Gram matrices
+_GRAM_GROWTH = 4  # with more than this many times M's entries, a product with MᵀM costs over twice the two with M
 
 
 class Dense(Operator):
+    """An array (g, m, n)."""
+
     storage = Storage.DENSE
 
     def __init__(self, backend: Backend, data: Array) -> None:
-        self.backend, self.data = backend, data
+        self.backend = backend
+        self.data = data
         self.groups, m, n = data.shape
-        self.shape, self.entries = (m, n), m * n
+        self.shape = (m, n)
+        self.entries = m * n
 
     @functools.cached_property
     def transpose(self) -> Array:
         return self.data.mT
 
-    def _product(self, vectors: Array, matrices: Array) -> Array:
+    def _product(self, vectors: Vectors, matrices: Matrices) -> Vectors:
         g, s, length = vectors.shape
         if g == self.groups:
             return self.backend.matmul(vectors, matrices)
+        # All groups share this matrix, so their vectors make one product.
         xp = self.backend.xp
         product = self.backend.matmul(xp.reshape(vectors, (1, g * s, length)), matrices)
         return xp.reshape(product, (g, s, matrices.shape[2]))
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         return self._product(x, self.transpose)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: Vectors) -> Vectors:
         return self._product(r, self.data)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Dense":
         return Dense(backend or self.backend, function(self.data))
 
-    def scaled(self, rows: Array, columns: Array) -> "Dense":
+    def scaled(self, rows: Vectors, columns: Vectors) -> "Dense":
         return Dense(self.backend, self.data * rows.mT * columns)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrices:
         return self.data
 
     def host_array(self) -> HostArray | None:
-        return self.backend.get(self.data) if self.backend.on_host else None
+        if not self.backend.on_host:
+            return None
+        return self.backend.get(self.data)
 
     def pattern(self) -> Any:
         import scipy.sparse
@@ -68,38 +76,60 @@ class Dense(Operator):
     def diagonal(self) -> Vectors:
         return self.backend.xp.linalg.diagonal(self.data)[:, None, :]
 
-    def principal(self, is_kept: np.ndarray) -> "Dense":
+    def principal(self, is_kept: Mask) -> "Dense":
         kept = Rows.of(self.backend, np.flatnonzero(is_kept))
         return Dense(self.backend, kept.of_vectors(self.backend, self.rows(kept).data))
 
     def transposed(self) -> "Dense":
         return Dense(self.backend, self.transpose)
 
-    def max_abs(self) -> Array:
+    def formed_gram(self) -> "Dense | None":
+        if self.shape[1] ** 2 > max(_GRAM_GROWTH * self.entries, AFFORDABLE_GRAM_ENTRIES):
+            return None
+        return Dense(self.backend, self.backend.gram(self.data))
+
+    def formed_sum(self, diagonal: Operator) -> "Dense":
+        return Dense(self.backend, self.data + diagonal.dense())
+
+    def formed_beside(self, other: Operator) -> "Dense":
+        xp = self.backend.xp
+        return Dense(self.backend, xp.concat(xp.broadcast_arrays(self.data, other.dense()), axis=-1))
+
+    def max_abs(self) -> Vectors:
         xp = self.backend.xp
         if self.entries == 0:
             return self.backend.full((self.groups, 1, 1), 0)
-        return xp.maximum(xp.max(self.data, axis=(1, 2), keepdims=True), -xp.min(self.data, axis=(1, 2), keepdims=True))
+        # Two passes, where `abs` would make a copy.
+        highest = xp.max(self.data, axis=(1, 2), keepdims=True)
+        lowest = xp.min(self.data, axis=(1, 2), keepdims=True)
+        return xp.maximum(highest, -lowest)
 
     def rows(self, rows: Rows) -> "Dense":
-        backend, index = self.backend, rows.device
-        if isinstance(index, slice):
-            return Dense(backend, self.data[:, index, :])
-        gathered = backend.take(self.data, index, 1) if index.ndim == 1 else backend.take_rows(self.data, index)
-        return Dense(backend, gathered)
+        backend = self.backend
+        if rows.is_slice:
+            return Dense(backend, self.data[:, rows.device, :])
+        if rows.differ_by_group:
+            return Dense(backend, backend.take_rows(self.data, rows.device))
+        return Dense(backend, backend.take(self.data, rows.device, 1))
 
     def select(self, members: Members) -> "Dense":
-        return self if self.groups == 1 else Dense(self.backend, members.of_matrices(self.data))
+        if self.groups == 1:
+            return self
+        return Dense(self.backend, members.of_matrices(self.data))
 
-    def lengths(self, axis: int) -> Array:
-        return self.backend.norm(self.data if axis else self.transpose).mT
+    def lengths(self, axis: int) -> Vectors:
+        lines = self.data if axis == 1 else self.transpose
+        return self.backend.norm(lines).mT
 
-    def norm_squared(self) -> Array:
+    def norm_squared(self) -> Vectors:
         return spectral_norm_squared(self.backend, self.data)
 
-    def block_norms_squared(self, blocks: np.ndarray) -> Array:
-        backend, xp, (count, height) = self.backend, self.backend.xp, blocks.shape
-        at_once, parts = max(1, _GATHERED_ENTRIES // (self.groups * height * self.shape[1])), []
+    def block_norms_squared(self, blocks: Indices) -> Array:
+        backend = self.backend
+        xp = backend.xp
+        count, height = blocks.shape
+        at_once = max(1, _GATHERED_ENTRIES // (self.groups * height * self.shape[1]))
+        parts = []
         for start in range(0, count, at_once):
             gathered = backend.take(self.data, backend.put(blocks[start : start + at_once].ravel()), 1)
             stack = xp.reshape(gathered, (self.groups, -1, height, self.shape[1]))
@@ -108,10 +138,13 @@ class Dense(Operator):
 
 
 def spectral_norm_squared(backend: Backend, matrices: Array) -> Array:
+    """‖M‖₂² for each matrix (..., m, n), as (..., 1, 1), from the smaller of MMᵀ and MᵀM."""
     m, n = matrices.shape[-2:]
     if m == 1:
         return backend.norm(matrices) ** 2
-    return backend.largest_eigenvalue(matrices @ matrices.mT if m <= n else matrices.mT @ matrices)
+    if m <= n:
+        return backend.largest_eigenvalue(matrices @ matrices.mT)
+    return backend.largest_eigenvalue(matrices.mT @ matrices)
 
 
 class Diagonal(Operator):
@@ -120,27 +153,30 @@ class Diagonal(Operator):
     storage = Storage.DIAGONAL
 
     def __init__(self, backend: Backend, data: Array) -> None:
-        self.backend, self.data = backend, data
+        self.backend = backend
+        self.data = data
         self.groups, _, self.entries = data.shape
         self.shape = (self.entries, self.entries)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         return self.data * x
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: Vectors) -> Vectors:
         return self.data * r
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Diagonal":
         return Diagonal(backend or self.backend, function(self.data))
 
-    def scaled(self, rows: Array, columns: Array) -> "Diagonal":
+    def scaled(self, rows: Vectors, columns: Vectors) -> "Diagonal":
         return Diagonal(self.backend, self.data * rows * columns)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrices:
         return self.backend.eye(self.entries) * self.data
 
     def host_array(self) -> HostArray | None:
-        return self.backend.get(self.data[:, 0, :]) if self.backend.on_host else None
+        if not self.backend.on_host:
+            return None
+        return self.backend.get(self.data[:, 0, :])
 
     def pattern(self) -> Any:
         import scipy.sparse
@@ -158,11 +194,12 @@ class Diagonal(Operator):
 
         return scipy.sparse.diags_array(self.backend.get(self.data)[0, 0], format="csr")
 
-    def max_abs(self) -> Array:
+    def max_abs(self) -> Vectors:
         return self.backend.max_abs(self.data)
 
     def select(self, members: Members) -> "Diagonal":
         return Diagonal(self.backend, members.of_matrices(self.data))
 
-    def wide_matvec(self, x: Array) -> Array:
-        return self.backend.widest.cast(self.data) * self.backend.widest.cast(x)
+    def wide_matvec(self, x: Vectors) -> Vectors:
+        wide = self.backend.widest
+        return wide.cast(self.data) * wide.cast(x)

@@ -2,13 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
 from .._backends import Backend, Products
 from .._types import Matrices, Vectors
-from .base import Entrywise, Operator, Rows, Storage
+from .base import Entrywise, Factor, Operator, Rows, Storage
 from .power import dominant_eigenvalue
 
 # Random products that estimate the columns' lengths, and the factor within which all estimates then lie.
@@ -25,7 +24,7 @@ class MatrixFree(Operator):
     storage = Storage.MATRIX_FREE
     has_entries = False
 
-    def __init__(self, backend: Backend, products: Products, rows: Any = 1.0, columns: Any = 1.0) -> None:
+    def __init__(self, backend: Backend, products: Products, rows: Factor = 1.0, columns: Factor = 1.0) -> None:
         self.backend = backend
         self.products = products
         self.row_factors = rows
@@ -44,7 +43,8 @@ class MatrixFree(Operator):
         xp = self.backend.xp
         g, s, length = vectors.shape
         if g * s == 0:
-            return self.backend.full((g, s, self.shape[name == "rmatvec"]), 0)
+            height = self.shape[1 if name == "rmatvec" else 0]
+            return self.backend.full((g, s, height), 0)
         flat = xp.reshape(vectors, (g * s, length))
         images = xp.stack([self.products.apply(self.backend, name, flat[k, :]) for k in range(g * s)])
         self._check_finite(name, flat, images)
@@ -56,6 +56,7 @@ class MatrixFree(Operator):
         if not failed.any():
             return
         # The iterates of a method that diverges overflow any operator, and that is not the operator's fault.
+        # Under the fourth root of the largest number, even a square of a square is finite.
         moderate = backend.read(backend.max_abs(vectors)) < backend.huge**0.25
         if (failed & moderate).any():
             raise ValueError(
@@ -65,7 +66,7 @@ class MatrixFree(Operator):
     def scaled(self, rows: Vectors, columns: Vectors) -> "MatrixFree":
         return MatrixFree(self.backend, self.products, self.row_factors * rows, self.column_factors * columns)
 
-    def divided(self, divisor: Any) -> "MatrixFree":
+    def divided(self, divisor: Factor) -> "MatrixFree":
         return MatrixFree(self.backend, self.products, self.row_factors / divisor, self.column_factors)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
@@ -98,7 +99,7 @@ class MatrixFree(Operator):
 
     def lengths(self, axis: int) -> Vectors:
         """Estimates: for a standard normal v, each entry of Mv has its row's squared length as its variance."""
-        product = self.matvec if axis else self.rmatvec
+        product = self.matvec if axis == 1 else self.rmatvec
         normal = self.backend.normal(np.random.default_rng(0))
         squares = sum(product(normal((1, 1, self.shape[axis]))) ** 2 for _ in range(_LENGTH_PROBES))
         xp = self.backend.xp
@@ -115,13 +116,17 @@ class _Envelope(Operator):
     has_entries = False
 
     def __init__(self, M: MatrixFree) -> None:
-        backend = self.backend = M.backend
+        backend = M.backend
+        self.backend = backend
         self.shape = M.shape
         self.entries = M.entries
         frobenius = backend.norm(M.matvec(backend.probe((1, 1, M.shape[1]))))
-        self.row_lengths, self.column_lengths = (
-            frobenius * backend.full((1, 1, count), 1 / math.sqrt(max(1, count))) for count in M.shape
-        )
+
+        def equal_lengths(count: int) -> Vectors:
+            return frobenius * backend.full((1, 1, count), 1 / math.sqrt(max(1, count)))
+
+        self.row_lengths = equal_lengths(M.shape[0])
+        self.column_lengths = equal_lengths(M.shape[1])
 
     def matvec(self, x: Vectors) -> Vectors:
         return self.row_lengths * self.backend.max_abs(x)

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Array, Backend
-from .._types import Vectors
-from .base import Entrywise, Operator, Rows, Storage
+from .._backends import Backend
+from .._types import Array, HostArray, Indices, Mask, Matrices, Shape, Vectors
+from .base import AFFORDABLE_GRAM_ENTRIES, Entrywise, Operator, Rows, Storage
 from .dense import Diagonal
 
-_DENSE_GRAM_ROWS = 512
-_GRAM_ENTRIES = 2**21
+_DENSE_GRAM_ROWS = 512  # up to so many rows, the eigenvalues of a dense MMᵀ cost less than the power method
+_GRAM_ENTRIES = 2**21  # of the dense Gram matrices that are held at once: 16 MB
+_GRAM_GROWTH = 30  # MᵀM may have this many times M's entries: unlike two products, it can be factorised and relaxed
 
 
 class Sparse(Operator):
@@ -20,10 +21,13 @@ class Sparse(Operator):
     storage = Storage.SPARSE
 
     def __init__(self, backend: Backend, matrix: Any) -> None:
-        self.backend, self.matrix, self.shape, self.entries = backend, matrix, matrix.shape, matrix.nnz
+        self.backend = backend
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.entries = matrix.nnz
 
     @classmethod
-    def from_parts(cls, backend: Backend, data: Array, indices: Array, indptr: Array, shape: Any) -> "Sparse":
+    def from_parts(cls, backend: Backend, data: Array, indices: Indices, indptr: Indices, shape: Shape) -> "Sparse":
         import scipy.sparse
 
         return cls(backend, scipy.sparse.csr_array((backend.get(data), indices, indptr), shape=tuple(shape)))
@@ -32,60 +36,69 @@ class Sparse(Operator):
     def transpose(self) -> Any:
         return self.matrix.T
 
-    def _product(self, matrix: Any, vectors: Array) -> Array:
+    def _product(self, matrix: Any, vectors: Vectors) -> Vectors:
         g, s, length = vectors.shape
         if g * s == 1:  # SciPy has a quicker routine for one vector
             return self.backend.put((matrix @ self.backend.get(vectors)[0, 0])[None, None])
         product = matrix @ self.backend.get(vectors).reshape(g * s, length).T
         return self.backend.put(product.T.reshape(g, s, matrix.shape[0]))
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         return self._product(self.matrix, x)
 
-    def rmatvec(self, r: Array) -> Array:
+    def rmatvec(self, r: Vectors) -> Vectors:
         return self._product(self.transpose, r)
 
-    def _with(self, data: Array, backend: Backend) -> "Sparse":
+    def _with_values(self, data: Array, backend: Backend) -> "Sparse":
         return Sparse.from_parts(backend, data, self.matrix.indices, self.matrix.indptr, self.shape)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Sparse":
-        return self._with(function(self.backend.put(self.matrix.data)), backend or self.backend)
+        return self._with_values(function(self.backend.put(self.matrix.data)), backend or self.backend)
 
-    def scaled(self, rows: Array, columns: Array) -> "Sparse":
-        matrix, backend = self.matrix, self.backend
+    def scaled(self, rows: Vectors, columns: Vectors) -> "Sparse":
+        backend = self.backend
         by_row = self._by_row(backend.get(rows).ravel())
-        return self._with(backend.put(matrix.data * by_row * backend.get(columns).ravel()[matrix.indices]), backend)
+        by_column = self._by_column(backend.get(columns).ravel())
+        return self._with_values(backend.put(self.matrix.data * by_row * by_column), backend)
 
-    def _by_row(self, values: np.ndarray) -> np.ndarray:
+    def _by_row(self, values: HostArray) -> HostArray:
         """For each stored entry, the value of its row."""
         return np.repeat(values, np.diff(self.matrix.indptr))
+
+    def _by_column(self, values: HostArray) -> HostArray:
+        """For each stored entry, the value of its column."""
+        return values[self.matrix.indices]
 
     # The next two work on the bare arrays. A Newton step on a few hundred unknowns would spend most of its time in
     # the constructors of SciPy's intermediate matrices.
 
-    def principal(self, kept: np.ndarray) -> "Sparse":
-        """The rows and columns that the mask `kept` marks."""
-        matrix, index = self.matrix, self.matrix.indices.dtype
-        chosen, numbers = self._by_row(kept) & kept[matrix.indices], np.cumsum(kept, dtype=index) - 1
-        before = np.zeros(chosen.size + 1, index)
-        np.cumsum(chosen, out=before[1:])
-        indptr, shape = before[matrix.indptr[np.append(kept, True)]], (numbers[-1] + 1,) * 2
-        data = self.backend.put(matrix.data[chosen])
-        return Sparse.from_parts(self.backend, data, numbers[matrix.indices[chosen]], indptr, shape)
+    def principal(self, is_kept: Mask) -> "Sparse":
+        matrix = self.matrix
+        index_type = matrix.indices.dtype
+        stays = self._by_row(is_kept) & self._by_column(is_kept)
+        new_numbers = np.cumsum(is_kept, dtype=index_type) - 1
+        staying_before = np.zeros(stays.size + 1, index_type)
+        np.cumsum(stays, out=staying_before[1:])
 
-    def with_diagonal(self, columns: Array, diagonal: Array) -> "Sparse":
+        data = self.backend.put(matrix.data[stays])
+        indices = new_numbers[matrix.indices[stays]]
+        indptr = staying_before[matrix.indptr[np.append(is_kept, True)]]
+        order = new_numbers[-1] + 1
+        return Sparse.from_parts(self.backend, data, indices, indptr, (order, order))
+
+    def with_diagonal(self, columns: Vectors, diagonal: Vectors) -> "Sparse":
         """M diag(columns) + diag(diagonal)."""
-        matrix, backend, n = self.matrix, self.backend, self.shape[0]
-        data = matrix.data * backend.get(columns).ravel()[matrix.indices]
-        places = np.flatnonzero(self._by_row(np.arange(n)) == matrix.indices)
-        if places.size < n:
-            return Sparse(
-                backend, self._with(backend.put(data), backend).matrix + Diagonal(backend, diagonal).to_scipy()
-            )
-        data[places] += backend.get(diagonal).ravel()
-        return self._with(backend.put(data), backend)
+        backend = self.backend
+        n = self.shape[0]
+        data = self.matrix.data * self._by_column(backend.get(columns).ravel())
+        on_diagonal = np.flatnonzero(self._by_row(np.arange(n)) == self.matrix.indices)
+        if on_diagonal.size < n:  # the pattern has to grow
+            scaled = self._with_values(backend.put(data), backend)
+            return Sparse(backend, scaled.matrix + Diagonal(backend, diagonal).to_scipy())
+        data[on_diagonal] += backend.get(diagonal).ravel()
+        return self._with_values(backend.put(data), backend)
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrices:
         return self.backend.put(self.matrix.toarray()[None])
 
     def to_scipy(self) -> Any:
@@ -94,7 +107,9 @@ class Sparse(Operator):
     @functools.cached_property
     def bandwidths(self) -> tuple[int, int]:
         """How many diagonals under the main one, and over it, reach the farthest stored entry."""
-        matrix = self.matrix.sorted_indices() if not self.matrix.has_sorted_indices else self.matrix
+        matrix = self.matrix
+        if not matrix.has_sorted_indices:
+            matrix = matrix.sorted_indices()
         rows = np.flatnonzero(np.diff(matrix.indptr))
         below = rows - matrix.indices[matrix.indptr[rows]]
         above = matrix.indices[matrix.indptr[rows + 1] - 1] - rows
@@ -115,29 +130,53 @@ class Sparse(Operator):
     def transposed(self) -> "Sparse":
         return Sparse(self.backend, self.transpose.tocsr())
 
-    def max_abs(self) -> Array:
+    def formed_gram(self) -> "Sparse | None":
+        row_counts = np.diff(self.matrix.indptr).astype(float)
+        most_entries = min(self.shape[1] ** 2, np.sum(row_counts**2))  # each row adds its outer product
+        if most_entries > max(_GRAM_GROWTH * self.entries, AFFORDABLE_GRAM_ENTRIES):
+            return None
+        return Sparse(self.backend, (self.transpose @ self.matrix).tocsr())
+
+    def formed_sum(self, diagonal: Operator) -> "Sparse | None":
+        if diagonal.groups != 1:
+            return None
+        return Sparse(self.backend, self.matrix + diagonal.to_scipy())
+
+    def formed_beside(self, other: Operator) -> "Sparse | None":
+        import scipy.sparse
+
+        if other.groups != 1:
+            return None
+        return Sparse(self.backend, scipy.sparse.hstack([self.matrix, other.to_scipy()], format="csr"))
+
+    def max_abs(self) -> Vectors:
         data = self.matrix.data
         return self.backend.full((1, 1, 1), np.maximum(data.max(initial=0), -data.min(initial=0)))
 
     def rows(self, rows: Rows) -> Operator:
-        return super().rows(rows) if np.ndim(rows.host) == 2 else Sparse(self.backend, self.matrix[rows.host])
+        if rows.differ_by_group:
+            return super().rows(rows)
+        return Sparse(self.backend, self.matrix[rows.host])
 
-    def norm_squared(self) -> Array:
+    def norm_squared(self) -> Vectors:
         if self.shape[0] > _DENSE_GRAM_ROWS:
             return super().norm_squared()
         return self.block_norms_squared(np.arange(self.shape[0])[None])[:, :, None]
 
-    def block_norms_squared(self, blocks: np.ndarray) -> Array:
+    def block_norms_squared(self, blocks: Indices) -> Array:
         if blocks.shape[1] > _DENSE_GRAM_ROWS:
             return super().block_norms_squared(blocks)
-        parts = np.array_split(blocks, min(len(blocks), 1 + blocks.size * blocks.shape[1] // _GRAM_ENTRIES))
-        return self.backend.put(np.concatenate([np.linalg.eigvalsh(self._grams(part))[:, -1] for part in parts])[None])
+        count, height = blocks.shape
+        parts = np.array_split(blocks, min(count, 1 + count * height**2 // _GRAM_ENTRIES))
+        norms = [np.linalg.eigvalsh(self._grams(part))[:, -1] for part in parts]
+        return self.backend.put(np.concatenate(norms)[None])
 
-    def _grams(self, blocks: np.ndarray) -> np.ndarray:
+    def _grams(self, blocks: Indices) -> HostArray:
         """Each block's dense Gram matrix. With columns of their own, the blocks share one sparse product."""
-        height, rows = blocks.shape[1], self.matrix[blocks.ravel()]
-        owner = np.repeat(np.arange(blocks.size) // height, np.diff(rows.indptr))
-        used, columns = np.unique(owner * self.shape[1] + rows.indices, return_inverse=True)
+        height = blocks.shape[1]
+        rows = self.matrix[blocks.ravel()]
+        block_of_entry = np.repeat(np.arange(blocks.size) // height, np.diff(rows.indptr))
+        used, columns = np.unique(block_of_entry * self.shape[1] + rows.indices, return_inverse=True)
         apart = type(rows)((rows.data, columns, rows.indptr), shape=(blocks.size, max(1, used.size)))
         product = (apart @ apart.T).tocoo()
         grams = np.zeros((blocks.size, height))

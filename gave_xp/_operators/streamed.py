@@ -1,19 +1,22 @@
 """A memory-mapped matrix, of which only a few rows are ever held."""
 
 import functools
+import operator
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from .._backends import Array, Backend
-from .._types import HostArray
+from .._backends import Backend
+from .._types import HostArray, Matrices, Vectors
 from .base import Entrywise, Operator, Rows, Storage
 from .dense import Dense
 
 Edit = Callable[[Operator, Rows], Operator]
 
+# A panel and its few copies stay a small share of the file, and under 32 MB each.
 _PANELS = 128
 _LARGEST_PANEL = 2**22
+# Whoever streams a matrix is short of memory. MᵀM is formed only if it is this many times smaller, or takes 2 MB.
+_GRAM_SHRINKAGE = 50
+_AFFORDABLE_GRAM_ENTRIES = 2**18
 
 
 class Streamed(Operator):
@@ -21,16 +24,21 @@ class Streamed(Operator):
 
     storage = Storage.STREAMED
 
-    def __init__(self, backend: Backend, source: np.ndarray, edits: tuple[Edit, ...] = ()) -> None:
-        self.backend, self.source, self.edits = backend, source, edits
-        self.shape, self.entries = (source.shape[0], source.shape[1]), source.size
+    def __init__(self, backend: Backend, source: HostArray, edits: tuple[Edit, ...] = ()) -> None:
+        self.backend = backend
+        self.source = source
+        self.edits = edits
+        self.shape = (source.shape[0], source.shape[1])
+        self.entries = source.size
 
     def rows(self, rows: Rows) -> Operator:
-        if np.ndim(rows.host) == 2:
+        if rows.differ_by_group:
             return super().rows(rows)
         part = self.source[rows.host].astype(self.backend.host_dtype, copy=False)
-        loaded: Operator = Dense(self.backend, self.backend.put(part[None]))
-        return functools.reduce(lambda panel, edit: edit(panel, rows), self.edits, loaded)
+        panel: Operator = Dense(self.backend, self.backend.put(part[None]))
+        for edit in self.edits:
+            panel = edit(panel, rows)
+        return panel
 
     def panels(self, entries: int = _LARGEST_PANEL) -> Iterator[tuple[slice, Operator]]:
         m, n = self.shape
@@ -39,22 +47,33 @@ class Streamed(Operator):
             span = slice(start, min(start + height, m))
             yield span, self.rows(Rows(span, span))
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Vectors) -> Vectors:
         return self.backend.xp.concat([panel.matvec(x) for _, panel in self.panels()], axis=-1)
 
-    def rmatvec(self, r: Array) -> Array:
-        return sum(panel.rmatvec(r[..., span]) for span, panel in self.panels())
+    def rmatvec(self, r: Vectors) -> Vectors:
+        parts = (panel.rmatvec(r[..., span]) for span, panel in self.panels())
+        return functools.reduce(operator.add, parts)
 
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Streamed":
-        edit: Edit = lambda panel, _: panel.entrywise(function)  # noqa: E731
+        def edit(panel: Operator, _: Rows) -> Operator:
+            return panel.entrywise(function)
+
         return Streamed(backend or self.backend, self.source, (*self.edits, edit))
 
-    def scaled(self, rows: Array, columns: Array) -> "Streamed":
-        edit: Edit = lambda panel, index: panel.scaled(index.of_vectors(self.backend, rows), columns)  # noqa: E731
+    def scaled(self, rows: Vectors, columns: Vectors) -> "Streamed":
+        def edit(panel: Operator, index: Rows) -> Operator:
+            return panel.scaled(index.of_vectors(self.backend, rows), columns)
+
         return Streamed(self.backend, self.source, (*self.edits, edit))
 
-    def dense(self) -> Array:
+    def dense(self) -> Matrices:
         return self.backend.xp.concat([panel.dense() for _, panel in self.panels()], axis=1)
+
+    def formed_gram(self) -> Dense | None:
+        if self.shape[1] ** 2 > max(self.entries // _GRAM_SHRINKAGE, _AFFORDABLE_GRAM_ENTRIES):
+            return None
+        parts = (self.backend.gram(panel.dense()) for _, panel in self.panels())
+        return Dense(self.backend, functools.reduce(operator.add, parts))
 
     def host_array(self) -> HostArray | None:
         is_as_stored = not self.edits and self.source.dtype == self.backend.host_dtype
@@ -65,5 +84,5 @@ class Streamed(Operator):
     def has_full_row(self) -> bool:
         return any(panel.has_full_row() for _, panel in self.panels())
 
-    def max_abs(self) -> Array:
+    def max_abs(self) -> Vectors:
         return functools.reduce(self.backend.xp.maximum, (panel.max_abs() for _, panel in self.panels()))

@@ -13,7 +13,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from ..._backends import Backend
-from ..._operators import Operator, Rows, Streamed
+from ..._operators import Operator, Rows, Storage
 from ..._types import Array, HostArray, Indices, Vectors
 
 _KEPT_BYTES = 2**25  # gathered blocks are kept for reuse only while the whole problem is this small
@@ -188,7 +188,7 @@ class _Blocks:
             self._device_norms = problem.backend.put(partition.norms_squared[:, None, :])
         self._kept: dict[int, Block] = {}
         self._is_small = problem.stored_bytes <= _KEPT_BYTES
-        self._is_streamed = isinstance(problem.A, Streamed) or isinstance(problem.B, Streamed)
+        self._is_streamed = Storage.STREAMED in (problem.A.storage, problem.B.storage)
 
     def for_all_groups(self, i: int, keep: bool) -> Block:
         """Block i. With `keep` it is remembered, if that takes little memory."""
