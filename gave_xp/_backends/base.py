@@ -3,11 +3,13 @@
 import contextlib
 import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._types import Array, HostArray, Indices, Matrices, Numbers, Shape, Vectors
 from .memory import free_host_memory
 
@@ -17,12 +19,20 @@ Solve = Callable[[Vectors], Vectors]
 # They raise a matrix to the power 2²⁰, which leaves only the eigenvalues within about 10⁻⁶ of the largest.
 _SQUARINGS = 20
 
+# The entries of a panel. On the host, its float64 copy is still in the last-level cache when it is used. On a device it
+# is 128 MB, which by `tuning.DEVICE` takes some 25 times as long to read as a kernel takes to launch.
+_HOST_PANEL_ENTRIES = 2**20
+_DEVICE_PANEL_ENTRIES = 2**24
+
+LARGEST_INT32 = 2**31 - 1
+
 
 class Backend:
     """An array library, one of its devices and a floating type."""
 
     name = "other"
     on_host = False  # whether NumPy can view the arrays without a copy
+    most_factored_entries: float = math.inf  # of one dense matrix, whatever the memory
 
     def __init__(self, xp: Any, device: Any, bits: int) -> None:
         self.xp = xp
@@ -68,6 +78,15 @@ class Backend:
     def free_memory(self) -> float:
         """The bytes that the device can still give."""
         return free_host_memory()
+
+    def fits(self, size: float) -> bool:
+        """Whether so many more bytes can be taken, with some to spare."""
+        return size <= tuning.SURELY_FREE_BYTES or size <= tuning.MEMORY_SHARE * self.free_memory()
+
+    @property
+    def panel_entries(self) -> int:
+        """How much of a matrix is copied at once, where it is worked through by runs of rows."""
+        return _HOST_PANEL_ENTRIES if self.is_cpu else _DEVICE_PANEL_ENTRIES
 
     # Placement
 
@@ -136,6 +155,12 @@ class Backend:
             return self.full((*vectors.shape[:-1], 1), 0)
         return self.xp.max(self.xp.abs(vectors), axis=-1, keepdims=True)
 
+    def largest_entry(self, matrices: Matrices) -> Vectors:
+        """The largest magnitude in each matrix, as (g, 1, 1). It takes two passes, where `abs` would make a copy."""
+        highest = self.xp.max(matrices, axis=(1, 2), keepdims=True)
+        lowest = self.xp.min(matrices, axis=(1, 2), keepdims=True)
+        return self.xp.maximum(highest, -lowest)
+
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return self.xp.take(array, index, axis=axis)
 
@@ -188,6 +213,10 @@ class Backend:
         return self.factor(gram + self.eye(gram.shape[-1]) * is_zero_column[:, None, :])
 
     # Sparse matrices on a device
+
+    def csr_indices(self, indices: Array, shape: Shape) -> Array:
+        """Column indices in the type that `csr` uses, so that they are held only once."""
+        return indices
 
     def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
         """The library's own CSR matrix."""

@@ -4,6 +4,7 @@ import contextlib
 import math
 import re
 import types
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +14,14 @@ import cupyx
 import numpy as np
 
 from .._types import Array, HostArray, Indices, Shape
-from .base import Backend
+from .base import LARGEST_INT32, Backend, Solve
+from .cuda_reductions import along_last_axis, sum_of_products, total
+
+_OLDEST_MAJOR_VERSION = 14  # the arrays of older ones have no `mT`
+# `cupy.asarray` pins a host copy of all that it sends, and keeps that memory. So larger arrays go in such pieces.
+_PIECE_ENTRIES = 2**22
+# Copying a matrix and reading the copy are three passes, so fewer vectors than this are better served without one.
+_VECTORS_TO_REPAY_A_COPY = 3
 
 
 def _clip(array: Array, min: float = -math.inf, max: float = math.inf) -> Array:
@@ -21,7 +29,7 @@ def _clip(array: Array, min: float = -math.inf, max: float = math.inf) -> Array:
 
 
 # The wrapper's `clip` and `sign` index by a mask, which waits for the device to count the entries.
-xp = types.SimpleNamespace(**vars(array_api_compat.cupy) | {"clip": _clip, "sign": cupy.sign})
+xp = types.SimpleNamespace(**vars(array_api_compat.cupy) | {"clip": _clip, "sign": cupy.sign, "sum": total})
 
 
 def _device_count() -> int:
@@ -49,6 +57,11 @@ def _index_named(device: Any) -> int | None:
 def find_device(device: Any) -> Any:
     """The device that a user's name for it means, checked to exist."""
     index = _index_named(device)
+    if int(cupy.__version__.partition(".")[0]) < _OLDEST_MAJOR_VERSION:
+        raise RuntimeError(
+            f"backend 'cupy' needs CuPy {_OLDEST_MAJOR_VERSION} or later, and this is {cupy.__version__}. "
+            "Upgrade it, or pass backend='numpy'."
+        )
     count = _device_count()
     if count == 0:
         raise RuntimeError(
@@ -64,6 +77,23 @@ def to_numpy(array: Array) -> HostArray:
     return cupy.asnumpy(array)
 
 
+def _send(host: HostArray, target: Array) -> None:
+    """Fill a C-contiguous device array from a host array of any order and type, a piece at a time."""
+    at_once = _PIECE_ENTRIES // math.prod(host.shape[1:])
+    if at_once == 0:
+        for index in range(len(host)):
+            _send(host[index], target[index])
+        return
+    for start in range(0, len(host), at_once):
+        span = slice(start, start + at_once)
+        target[span].set(np.ascontiguousarray(host[span], dtype=target.dtype))
+
+
+def current_stream() -> int:
+    """The address of the stream on which CuPy launches."""
+    return cupy.cuda.get_current_stream().ptr
+
+
 def csr_parts(matrix: Any) -> tuple[Array, Array, Array]:
     """The values, column indices and row pointers of a sparse matrix of any format."""
     with matrix.data.device:
@@ -77,6 +107,7 @@ def csr_parts(matrix: Any) -> tuple[Array, Array, Array]:
 class CuPyBackend(Backend):
     name = "cupy"
     has_float64 = True
+    most_factored_entries = LARGEST_INT32  # cuSOLVER counts them in 32 bits
 
     def __init__(self, device: Any, bits: int) -> None:
         super().__init__(xp, device, bits)
@@ -89,7 +120,21 @@ class CuPyBackend(Backend):
             yield
 
     def free_memory(self) -> float:
-        return self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+        pool = cupy.get_default_memory_pool()
+        unclaimed, _ = self.device.mem_info
+        free = unclaimed + pool.free_bytes()
+        if limit := pool.get_limit():  # 0 stands for none
+            return min(free, limit - pool.used_bytes())
+        return free
+
+    def put(self, host: HostArray) -> Array:
+        if host.size <= _PIECE_ENTRIES:
+            return super().put(host)
+        dtype = self.host_dtype if host.dtype.kind == "f" else host.dtype
+        with cupy.cuda.Device(self.device.id):
+            array = cupy.empty(host.shape, dtype=dtype)
+            _send(host, array)
+        return array
 
     def get(self, array: Array) -> HostArray:
         return to_numpy(array)
@@ -104,7 +149,7 @@ class CuPyBackend(Backend):
 
     def well_strided(self, matrices: Array) -> Array:
         # Products copy whatever is not contiguous, as a run of rows in any other order is. Do it once, given room.
-        if matrices.flags.c_contiguous or 2 * matrices.nbytes > self.free_memory():
+        if matrices.flags.c_contiguous or not self.fits(matrices.nbytes):
             return matrices
         return cupy.ascontiguousarray(matrices)
 
@@ -116,31 +161,74 @@ class CuPyBackend(Backend):
         # CuPy hands a transpose to cuBLAS as it is only in two dimensions. A transposed stack it would copy.
         if len(right) == 1:
             return (left[0] @ right[0])[None]
+        is_contiguous = right.flags.c_contiguous or right.mT.flags.c_contiguous  # a run of each matrix's rows is not
+        if not is_contiguous and left.shape[1] < _VECTORS_TO_REPAY_A_COPY:
+            return sum_of_products(left[:, :, None, :], right.mT[:, None, :, :], axis=3)
         is_transposed = right.strides[1] < right.strides[2]
         if is_transposed:
             return (right.mT @ left.mT).mT
         return left @ right
 
     def norm(self, vectors: Array) -> Array:
-        return cupy.linalg.norm(vectors, axis=-1, keepdims=True)
+        return along_last_axis(cupy.linalg.norm, vectors)
+
+    def max_abs(self, vectors: Array) -> Array:
+        if vectors.shape[-1] == 0:
+            return super().max_abs(vectors)
+        return along_last_axis(cupy.max, abs(vectors))
+
+    def largest_entry(self, matrices: Array) -> Array:
+        # Row by row, or one thread block would read a whole matrix.
+        highest = along_last_axis(cupy.max, matrices)
+        lowest = along_last_axis(cupy.min, matrices)
+        return along_last_axis(cupy.max, cupy.maximum(highest, -lowest).mT)
 
     def solve(self, matrices: Array, vectors: Array) -> Array:
         if len(matrices) == 1:  # up to 256 rows, even a stack of one would go to the LU that is meant for many
             return cupy.linalg.solve(matrices[0], vectors[0].T).T[None]
         return cupy.linalg.solve(matrices, vectors.mT).mT
 
+    def factor(self, matrices: Array) -> Solve:
+        if len(matrices) != 1 or matrices.size == 0:
+            # CuPy keeps no factors of a stack. With inverses a solve is one launch, and not one for each matrix.
+            return super().factor(matrices)
+        import cupyx.scipy.linalg
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Diagonal number .* is exactly zero")
+            factors = cupyx.scipy.linalg.lu_factor(matrices[0], check_finite=False)
+        return lambda vectors: cupyx.scipy.linalg.lu_solve(factors, vectors[0].T, check_finite=False).T[None]
+
     def gram(self, matrices: Array) -> Array:
         return self.matmul(matrices.mT, matrices)
+
+    def csr_indices(self, indices: Array, shape: Shape) -> Array:
+        dtype = np.int32 if max(indices.size, *shape) <= LARGEST_INT32 else np.int64
+        return cupy.ascontiguousarray(indices, dtype=dtype)
 
     def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
         import cupyx.scipy.sparse
 
         # Given the three arrays, the constructor would wait for the device to check them, and so would the first
         # product. They are canonical: `csr_parts` made them so, and taking rows keeps them so.
-        index = np.int32 if max(data.size, *shape) < 2**31 else np.int64
         matrix = cupyx.scipy.sparse.csr_matrix(shape, dtype=data.dtype)
         matrix.data = cupy.ascontiguousarray(data)
-        matrix.indices = cupy.ascontiguousarray(indices, dtype=index)
-        matrix.indptr = self.put(indptr.astype(index))
+        matrix.indices = self.csr_indices(indices, shape)
+        matrix.indptr = self.put(indptr.astype(matrix.indices.dtype))
         matrix.has_canonical_format = True
         return matrix
+
+    def csr_transpose(self, matrix: Any) -> Any:
+        view = matrix.T
+        if view.indptr.itemsize < matrix.indptr.itemsize:
+            raise ValueError(
+                f"CuPy {cupy.__version__} cuts the indices of a transposed sparse matrix to 32 bits, and this one "
+                "needs more. Upgrade CuPy, or pass backend='torch'."
+            )
+        # Products with the view are cuSPARSE's transposed ones, which are slow and add up in no fixed order.
+        size = matrix.data.nbytes + matrix.indices.nbytes
+        if not self.fits(2 * size):  # the copy, and cuSPARSE's workspace for it
+            return view
+        transpose = view.tocsr()
+        transpose.has_canonical_format = True  # or the first product would wait for a check
+        return transpose

@@ -5,33 +5,38 @@ import os
 import sys
 from pathlib import Path
 
-_UNKNOWN = 8e9
-_CGROUP_FILES = (("memory.max", "memory.stat", "anon"), ("memory/memory.limit_in_bytes", "memory/memory.stat", "rss"))
+from . import cgroups
 
-
-def _field(path: Path | str, name: str) -> float:
-    for line in Path(path).read_text().splitlines():
-        if line.split()[:1] == [name]:
-            return float(line.split()[1])
-    raise ValueError(name)
+_UNKNOWN = 8e9  # half of an ordinary laptop's
+_KILOBYTE = 1024  # the unit of /proc
 
 
 def free_host_memory() -> float:
     """In bytes: the least that the machine, a container's limit and the process's own limits leave."""
     if sys.platform != "linux":
-        with contextlib.suppress(AttributeError, OSError, ValueError):
-            return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
-        return _UNKNOWN
-    import resource
+        return _half_of_physical_memory()
+    try:
+        available = _KILOBYTE * cgroups.read_field(Path("/proc/meminfo"), "MemAvailable:")
+    except (OSError, ValueError):
+        available = _UNKNOWN
+    return min(available, cgroups.memory_left(), *_left_under_own_limits())
 
-    room = []
-    with contextlib.suppress(OSError, ValueError):
-        room.append(1024 * _field("/proc/meminfo", "MemAvailable:"))
-        for limit, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-            if (most := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-                room.append(most - 1024 * _field("/proc/self/status", used))
-    for ceiling, usage, name in _CGROUP_FILES:
-        with contextlib.suppress(OSError, ValueError):
-            root = Path("/sys/fs/cgroup")
-            room.append(float((root / ceiling).read_text()) - _field(root / usage, name))
-    return min(room, default=_UNKNOWN)
+
+def _half_of_physical_memory() -> float:
+    """A guess, for systems that do not tell what is free."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    except (AttributeError, OSError, ValueError):
+        return _UNKNOWN
+
+
+def _left_under_own_limits() -> list[float]:
+    import resource  # Windows has none
+
+    left = []
+    for kind, used_field in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
+            with contextlib.suppress(OSError, ValueError):
+                left.append(limit - _KILOBYTE * cgroups.read_field(Path("/proc/self/status"), used_field))
+    return left

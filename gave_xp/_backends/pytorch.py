@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._types import Array, HostArray, Indices, Shape
-from .base import Backend, Solve
+from .base import LARGEST_INT32, Backend, Solve
 
 # With several threads, MKL's batched LU can return invalid pivots or hang on matrices of a larger order.
 _LARGEST_BATCHED_LU = 128
@@ -79,6 +79,8 @@ class TorchBackend(Backend):
         super().__init__(xp, device, bits)
         self.on_host = device.type == "cpu"
         self.has_float64 = device.type != "mps"
+        if device.type == "cuda":
+            self.most_factored_entries = LARGEST_INT32  # cuSOLVER counts them in 32 bits
 
     def scope(self) -> contextlib.AbstractContextManager[Any]:
         if self.device.type not in ("cpu", "cuda"):

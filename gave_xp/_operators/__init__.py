@@ -2,8 +2,9 @@
 
 from .base import Operator, Rows, Storage
 from .composite import gram, shifted, side_by_side, with_columns_mapped
-from .dense import Dense, Diagonal, spectral_norm_squared
+from .dense import Dense, spectral_norm_squared
 from .device_sparse import DeviceSparse
+from .diagonal import Diagonal
 from .matrix_free import MatrixFree
 from .power import dominant_eigenvalue
 from .sparse import Sparse

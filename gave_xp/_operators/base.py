@@ -14,7 +14,6 @@ from .power import ACCURATE_STEPS, dominant_eigenvalue
 Entrywise = Callable[[Array], Array]
 Factor = float | Vectors  # one number for all, or numbers that broadcast against vectors
 
-_PANEL_ENTRIES = 2**20  # a float64 copy of so many is still in the last-level cache when it is used
 # A Gram matrix of so many entries, 32 MB, is formed however few the matrix itself has.
 AFFORDABLE_GRAM_ENTRIES = 2**22
 
@@ -26,7 +25,7 @@ class Storage(enum.Enum):
     DIAGONAL = enum.auto()
     SPARSE = enum.auto()  # on the host
     DEVICE_SPARSE = enum.auto()
-    STREAMED = enum.auto()
+    STREAMED = enum.auto()  # rows are read or worked out on demand
     COMPOSITE = enum.auto()
     MATRIX_FREE = enum.auto()
 
@@ -100,7 +99,17 @@ class Operator:
         """Where the entries are not zero, as a SciPy CSR array (g·m, n) with one group under the other."""
         import scipy.sparse
 
-        return scipy.sparse.vstack([panel.pattern() for _, panel in self.panels()], format="csr")
+        m = self.shape[0]
+        row_numbers = np.arange(self.groups * m).reshape(self.groups, m)
+        patterns = []
+        rows = []
+        for span, panel in self.panels():
+            patterns.append(panel.pattern())
+            rows.append(row_numbers[:, span].ravel())
+        by_panel = scipy.sparse.vstack(patterns, format="csr")
+        if self.groups == 1:
+            return by_panel
+        return by_panel[np.argsort(np.concatenate(rows))]
 
     def has_full_row(self) -> bool:
         """Whether each group has a row without a zero. It may miss one: it only spares the search for blocks."""
@@ -174,16 +183,22 @@ class Operator:
         """The matrices of some members of the batch."""
         return self
 
-    def panels(self, entries: int = _PANEL_ENTRIES) -> Iterator[tuple[slice, "Operator"]]:
+    @property
+    def panel_height(self) -> int:
+        return max(1, self.shape[0] * self.backend.panel_entries // max(1, self.entries * self.groups))
+
+    def panels(self) -> Iterator[tuple[slice, "Operator"]]:
         """Runs of rows, each small enough to copy."""
         m = self.shape[0]
-        height = max(1, m * entries // max(1, self.entries * self.groups))
-        if height >= m:
-            yield slice(0, m), self
-            return
-        for start in range(0, m, height):
+        height = self.panel_height
+        for start in range(0, max(m, 1), height):  # a matrix without rows is one empty panel
             span = slice(start, min(start + height, m))
-            yield span, self.rows(Rows(span, span))
+            yield span, self._panel(span)
+
+    def _panel(self, span: slice) -> "Operator":
+        if span.stop - span.start == self.shape[0]:
+            return self
+        return self.rows(Rows(span, span))
 
     def wide_matvec(self, x: Vectors) -> Vectors:
         """The product in the device's widest precision, without a wide copy of the whole matrix."""

@@ -6,7 +6,8 @@ from .._backends import Backend
 from .._batch import Members
 from .._types import Vectors
 from .base import Entrywise, Factor, Operator, Storage
-from .dense import Dense, Diagonal
+from .dense import Dense
+from .diagonal import Diagonal
 
 
 def gram(L: Operator) -> Operator:

@@ -1,4 +1,4 @@
-"""Matrices held as plain arrays."""
+"""Matrices held as plain arrays, and their edited copies where memory is short."""
 
 import functools
 from typing import Any
@@ -9,6 +9,7 @@ from .._backends import Backend
 from .._batch import Members
 from .._types import Array, HostArray, Indices, Mask, Matrices, Vectors
 from .base import AFFORDABLE_GRAM_ENTRIES, Entrywise, Operator, Rows, Storage
+from .by_panels import ByPanels, Edit, scaling
 
 _GATHERED_ENTRIES = 2**19  # of the blocks whose norms are taken at once: they stay in the cache for their Gram matrices
 _GRAM_GROWTH = 4  # with more than this many times M's entries, a product with MᵀM costs over twice the two with M
@@ -45,11 +46,20 @@ class Dense(Operator):
     def rmatvec(self, r: Vectors) -> Vectors:
         return self._product(r, self.data)
 
-    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Dense":
-        return Dense(backend or self.backend, function(self.data))
+    @property
+    def _is_one_panel(self) -> bool:
+        return self.panel_height >= self.shape[0]
 
-    def scaled(self, rows: Vectors, columns: Vectors) -> "Dense":
-        return Dense(self.backend, self.data * rows.mT * columns)
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
+        new_backend = backend or self.backend
+        if self._is_one_panel or new_backend.fits(self.groups * self.entries * new_backend.bits / 8):
+            return Dense(new_backend, function(self.data))
+        return Deferred(self, lambda panel, _: panel.entrywise(function, backend))
+
+    def scaled(self, rows: Vectors, columns: Vectors) -> Operator:
+        if self._is_one_panel or _has_room(self, 2 * self.entries):  # each product makes a copy
+            return Dense(self.backend, self.data * rows.mT * columns)
+        return Deferred(self, scaling(rows, columns))
 
     def dense(self) -> Matrices:
         return self.data
@@ -67,10 +77,17 @@ class Dense(Operator):
 
     def has_full_row(self) -> bool:
         xp = self.backend.xp
-        is_full = xp.all(self.data != 0, axis=2)
-        return bool(xp.all(xp.any(is_full, axis=1)))
+        is_found = self.backend.put(np.zeros(self.groups, bool))
+        for _, panel in self.panels():
+            is_full = xp.all(panel.dense() != 0, axis=2)
+            is_found = is_found | xp.any(is_full, axis=1)
+            if bool(xp.all(is_found)):
+                return True
+        return False
 
     def line_maxima(self) -> tuple[Vectors, Vectors]:
+        if not self._is_one_panel:  # the magnitudes are a copy
+            return super().line_maxima()
         return self.backend.max_abs(self.data).mT, self.backend.max_abs(self.transpose).mT
 
     def diagonal(self) -> Vectors:
@@ -84,25 +101,25 @@ class Dense(Operator):
         return Dense(self.backend, self.transpose)
 
     def formed_gram(self) -> "Dense | None":
-        if self.shape[1] ** 2 > max(_GRAM_GROWTH * self.entries, AFFORDABLE_GRAM_ENTRIES):
+        if not _affords_gram(self, copies=2):  # BLAS forms one triangle, which is then mirrored
             return None
         return Dense(self.backend, self.backend.gram(self.data))
 
-    def formed_sum(self, diagonal: Operator) -> "Dense":
+    def formed_sum(self, diagonal: Operator) -> "Dense | None":
+        if not _has_room(self, 2 * self.entries):  # the dense diagonal, and the sum
+            return None
         return Dense(self.backend, self.data + diagonal.dense())
 
-    def formed_beside(self, other: Operator) -> "Dense":
+    def formed_beside(self, other: Operator) -> "Dense | None":
+        if not _has_room(self, 3 * self.entries):  # the dense `other`, and the pair
+            return None
         xp = self.backend.xp
         return Dense(self.backend, xp.concat(xp.broadcast_arrays(self.data, other.dense()), axis=-1))
 
     def max_abs(self) -> Vectors:
-        xp = self.backend.xp
         if self.entries == 0:
             return self.backend.full((self.groups, 1, 1), 0)
-        # Two passes, where `abs` would make a copy.
-        highest = xp.max(self.data, axis=(1, 2), keepdims=True)
-        lowest = xp.min(self.data, axis=(1, 2), keepdims=True)
-        return xp.maximum(highest, -lowest)
+        return self.backend.largest_entry(self.data)
 
     def rows(self, rows: Rows) -> "Dense":
         backend = self.backend
@@ -128,7 +145,8 @@ class Dense(Operator):
         backend = self.backend
         xp = backend.xp
         count, height = blocks.shape
-        at_once = max(1, _GATHERED_ENTRIES // (self.groups * height * self.shape[1]))
+        most_entries = _GATHERED_ENTRIES if backend.is_cpu else backend.panel_entries
+        at_once = max(1, most_entries // (self.groups * height * self.shape[1]))
         parts = []
         for start in range(0, count, at_once):
             gathered = backend.take(self.data, backend.put(blocks[start : start + at_once].ravel()), 1)
@@ -147,59 +165,47 @@ def spectral_norm_squared(backend: Backend, matrices: Array) -> Array:
     return backend.largest_eigenvalue(matrices.mT @ matrices)
 
 
-class Diagonal(Operator):
-    """A square matrix given by its diagonal, (g, 1, n)."""
+class Deferred(ByPanels):
+    """An edited copy of a dense matrix for which there is no room. It costs a few more passes in each product."""
 
-    storage = Storage.DIAGONAL
+    def __init__(self, source: Operator, edit: Edit) -> None:
+        self.source = source
+        self.edits = (edit,)
+        self.shape = source.shape
+        self.entries = source.entries
+        first_row = self._panel(slice(0, 1))  # an edit may change the precision, and the number of groups
+        self.backend = first_row.backend
+        self.groups = first_row.groups
 
-    def __init__(self, backend: Backend, data: Array) -> None:
-        self.backend = backend
-        self.data = data
-        self.groups, _, self.entries = data.shape
-        self.shape = (self.entries, self.entries)
+    def _source_rows(self, rows: Rows) -> Operator:
+        return self.source.rows(rows)
 
-    def matvec(self, x: Vectors) -> Vectors:
-        return self.data * x
+    @property
+    def panel_height(self) -> int:
+        return min(super().panel_height, self.source.panel_height)
 
-    def rmatvec(self, r: Vectors) -> Vectors:
-        return self.data * r
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Deferred":
+        return Deferred(self, lambda panel, _: panel.entrywise(function, backend))
 
-    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Diagonal":
-        return Diagonal(backend or self.backend, function(self.data))
+    def scaled(self, rows: Vectors, columns: Vectors) -> "Deferred":
+        return Deferred(self, scaling(rows, columns))
 
-    def scaled(self, rows: Vectors, columns: Vectors) -> "Diagonal":
-        return Diagonal(self.backend, self.data * rows * columns)
+    def select(self, members: Members) -> "Deferred":
+        if self.groups == 1:
+            return self
+        return Deferred(self, lambda panel, _: panel.select(members))
 
-    def dense(self) -> Matrices:
-        return self.backend.eye(self.entries) * self.data
-
-    def host_array(self) -> HostArray | None:
-        if not self.backend.on_host:
+    def formed_gram(self) -> Dense | None:
+        if not _affords_gram(self, copies=3):  # the sum so far, a panel's part and the new sum
             return None
-        return self.backend.get(self.data[:, 0, :])
+        return Dense(self.backend, self._summed_gram())
 
-    def pattern(self) -> Any:
-        import scipy.sparse
 
-        columns = np.tile(np.arange(self.entries), self.groups)
-        is_nonzero = self.backend.get(self.data != 0).ravel()
-        parts = (is_nonzero, columns, np.arange(columns.size + 1))
-        return scipy.sparse.csr_array(parts, shape=(columns.size, self.entries))
+def _has_room(M: Operator, entries: int) -> bool:
+    """For so many more numbers in each of M's groups."""
+    return M.backend.fits(M.groups * entries * M.backend.bits / 8)
 
-    def diagonal(self) -> Vectors:
-        return self.data
 
-    def to_scipy(self) -> Any:
-        import scipy.sparse
-
-        return scipy.sparse.diags_array(self.backend.get(self.data)[0, 0], format="csr")
-
-    def max_abs(self) -> Vectors:
-        return self.backend.max_abs(self.data)
-
-    def select(self, members: Members) -> "Diagonal":
-        return Diagonal(self.backend, members.of_matrices(self.data))
-
-    def wide_matvec(self, x: Vectors) -> Vectors:
-        wide = self.backend.widest
-        return wide.cast(self.data) * wide.cast(x)
+def _affords_gram(M: Operator, copies: int) -> bool:
+    entries = M.shape[1] ** 2
+    return entries <= max(_GRAM_GROWTH * M.entries, AFFORDABLE_GRAM_ENTRIES) and _has_room(M, copies * entries)

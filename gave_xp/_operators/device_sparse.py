@@ -20,7 +20,7 @@ class DeviceSparse(Operator):
     def __init__(self, backend: Backend, data: Array, indices: Array, indptr: Indices, shape: Shape) -> None:
         self.backend = backend
         self.data = data
-        self.indices = indices
+        self.indices = backend.csr_indices(indices, shape)
         self.indptr = indptr.astype(np.int64, copy=False)
         self.shape = (shape[0], shape[1])
         self.entries = int(indptr[-1])
@@ -65,6 +65,12 @@ class DeviceSparse(Operator):
         if n <= m:
             return super().dense()
         return self.transposed().dense().mT  # which takes the smaller identity
+
+    def diagonal(self) -> Vectors:
+        backend = self.backend
+        is_on_diagonal = self.indices == _row_of_entry(backend, self.indptr)
+        only_diagonal = self.entrywise(lambda data: backend.xp.where(is_on_diagonal, data, 0.0))
+        return only_diagonal.matvec(backend.full((1, 1, self.shape[1]), 1))
 
     def to_scipy(self) -> Any:
         import scipy.sparse

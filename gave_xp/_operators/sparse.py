@@ -8,7 +8,7 @@ import numpy as np
 from .._backends import Backend
 from .._types import Array, HostArray, Indices, Mask, Matrices, Shape, Vectors
 from .base import AFFORDABLE_GRAM_ENTRIES, Entrywise, Operator, Rows, Storage
-from .dense import Diagonal
+from .diagonal import Diagonal
 
 _DENSE_GRAM_ROWS = 512  # up to so many rows, the eigenvalues of a dense MMᵀ cost less than the power method
 _GRAM_ENTRIES = 2**21  # of the dense Gram matrices that are held at once: 16 MB

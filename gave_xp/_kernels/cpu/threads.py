@@ -6,6 +6,7 @@ BLAS pools. These helpers are plain Python threads that sleep when idle and run 
 
 import contextlib
 import functools
+import math
 import os
 import queue
 import sys
@@ -16,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..._backends import cgroups
 from ..._types import HostArray
 
 LINE = 64  # bytes in a cache line
@@ -83,9 +85,15 @@ def _usable_cores() -> int:
     return _CORES
 
 
+@functools.cache  # it reads several files, which would cost a short loop more than its threads save
+def _cores_of_quota() -> int:
+    """Threads beyond a container's quota would use it up early, and all would then be paused."""
+    return math.ceil(min(cgroups.cpu_quota(), _CORES))
+
+
 def thread_limit() -> int:
-    """The threads that a loop may use, under CPU affinity, the usual variables and threadpoolctl."""
-    limits = [_usable_cores()]
+    """The threads that a loop may use, under CPU affinity and quota, the usual variables and threadpoolctl."""
+    limits = [_usable_cores(), _cores_of_quota()]
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         setting = os.environ.get(name, "")
         if setting.isdigit():
