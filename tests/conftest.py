@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 from typing import Any
 
+import cupy_stand_in
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -20,12 +21,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-collect_ignore = ["two_ranks.py"]  # a script, which the search for doctests would import
+collect_ignore = ["two_ranks.py", "cupy_stand_in"]  # the search for doctests would import them, and torch and CuPy
 
 
 def pytest_addoption(parser):
     parser.addoption("--backend", default="numpy", choices=["numpy", "torch", "strict", "cupy"])
     parser.addoption("--require-cuda", action="store_true", help="fail, rather than skip, without a CUDA device")
+    parser.addoption("--stand-in", action="store_true", help="with --backend=cupy, run on a stand-in over NumPy")
 
 
 def cuda_devices(backend):
@@ -34,6 +36,8 @@ def cuda_devices(backend):
 
 def pytest_configure(config):
     backend = config.getoption("backend")
+    if config.getoption("stand_in") and (backend != "cupy" or config.getoption("require_cuda")):
+        raise pytest.UsageError("--stand-in needs --backend=cupy, and is no CUDA device")
     if config.getoption("require_cuda") and not cuda_devices(backend):
         raise pytest.UsageError(f"--require-cuda: {backend} finds no CUDA device")
 
@@ -44,6 +48,8 @@ def pytest_collection_modifyitems(config, items):
 
     def belongs(item):
         marked = [name for name in ("torch", "cupy", "strict") if item.get_closest_marker(name)]
+        if config.getoption("stand_in"):
+            return not marked and "xp" in item.fixturenames
         return backend in marked if marked else "xp" in item.fixturenames or backend == "numpy"
 
     config.hook.pytest_deselected(items=[item for item in items if not belongs(item)])
@@ -79,12 +85,22 @@ def pytest_generate_tests(metafunc):
     if "xp" in metafunc.fixturenames:
         backend = metafunc.config.getoption("backend")
         devices = {"numpy": ["cpu"], "torch": ["cpu", "cuda"], "cupy": ["cuda"], "strict": ["device1", "no_float64"]}
+        if metafunc.config.getoption("stand_in"):
+            devices["cupy"] = ["stand-in"]
         metafunc.parametrize("xp", devices[backend], indirect=True, scope="session")
+
+
+@pytest.fixture(scope="session")
+def stand_in():
+    with cupy_stand_in.installed() as module:
+        yield module
 
 
 @pytest.fixture(scope="session")
 def xp(request):
     backend, device = request.config.getoption("backend"), request.param
+    if device == "stand-in":
+        return Place(backend, request.getfixturevalue("stand_in"), device)
     module = importlib.import_module("array_api_strict" if backend == "strict" else backend)
     if backend == "strict":
         return Place(backend, module, module.Device(device), 32 if device == "no_float64" else 64)

@@ -16,6 +16,8 @@ cupy = pytest.importorskip("cupy")
 cuda = pytest.importorskip("gave_xp._backends.cuda")
 sparse = importlib.import_module("cupyx.scipy.sparse")
 
+importlib.import_module("cupy_stand_in.modules").import_real("cupyx.scipy.linalg")
+
 ROOTS = {"cupy": cupy, "cupyx": importlib.import_module("cupyx"), "xp": cuda.xp}
 # Their `xp` is torch's, or has the attribute only for another library.
 OTHER_LIBRARIES = {"pytorch.py", "autograd.py", "host.py"}
@@ -73,8 +75,9 @@ def test_the_call_fits_the_signature(names, positional, keywords):
 
 @pytest.mark.parametrize(
     ("kind", "attributes"),
-    [(cupy.ndarray, "T mT device flags strides nbytes size ndim dtype copy __dlpack__ __matmul__ __abs__ __invert__"),
-     (cupy.cuda.Device, "id mem_info __enter__"), (cupy.cuda.MemoryPool, "free_bytes"),
+    [(cupy.ndarray, "T mT device flags strides nbytes itemsize size ndim dtype copy reshape set"),
+     (cupy.ndarray, "__dlpack__ __matmul__ __abs__ __invert__"), (cupy.cuda.Stream.null, "ptr"),
+     (cupy.cuda.Device, "id mem_info __enter__"), (cupy.cuda.MemoryPool, "free_bytes used_bytes get_limit"),
      (sparse.csr_matrix, "tocsr toarray copy sum_duplicates has_canonical_format T ndim __matmul__"),
      (sparse.coo_matrix, "tocsr"), (sparse.csc_matrix, "tocsr __matmul__")],
 )  # fmt: skip

@@ -179,6 +179,16 @@ def test_a_sparse_operator_agrees_with_its_dense_matrix(traffic, shape, density)
     np.testing.assert_array_equal(M.to_scipy().toarray(), D)
 
 
+def test_a_sparse_diagonal_is_found_on_the_device(traffic):
+    D = np.random.default_rng(0).standard_normal((9, 9)).clip(0)
+    backend = choose({}, "torch", None, None)
+    M = load_matrix(backend, Layout(backend, (), ()), csr(D))
+    with traffic:
+        diagonal = M.diagonal()
+    assert traffic.read == []
+    np.testing.assert_array_equal(diagonal[0, 0], D.diagonal())
+
+
 N = 2100  # smaller sparse matrices are made dense to be factorised
 
 

@@ -4,6 +4,8 @@ import os
 import pickle
 import subprocess
 import sys
+import types
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -84,6 +86,31 @@ def test_a_fault_on_one_rank_raises_on_both(ranks, case, elsewhere, there):
 def test_a_dead_process_ends_the_other_with_an_error(ranks):
     assert "death" not in ranks[1]
     assert "Error" in ranks[0]["death"]
+
+
+@pytest.mark.parametrize(
+    ("config", "bound", "carrier"),
+    [("cpu:gloo,cuda:nccl", None, "cpu"), ("cpu:gloo", None, "cpu"), ("cuda:nccl", "cuda:3", "cuda:3"),
+     ("meta:nccl", None, "meta")],  # the meta device stands in for a current GPU
+)  # fmt: skip
+def test_host_numbers_travel_on_a_device_that_the_group_serves(monkeypatch, config, bound, carrier):
+    from gave_xp._backends import collective
+
+    answers = {"is_initialized": True, "get_rank": 0, "get_world_size": 2, "get_backend_config": config}
+    for name, answer in answers.items():
+        monkeypatch.setattr(collective.dist, name, lambda *_, answer=answer: answer)
+    assert str(collective.Group(types.SimpleNamespace(bound_device_id=bound)).device) == carrier
+
+
+@pytest.mark.parametrize(("cupy_stream", "waits"), [(0, 0), (1234, 1)])
+def test_the_host_waits_for_a_sum_only_if_cupy_is_on_another_stream(monkeypatch, cupy_stream, waits):
+    from gave_xp._backends import collective
+
+    stream = mock.Mock(cuda_stream=0)
+    monkeypatch.setattr(collective.torch.cuda, "current_stream", lambda device: stream)
+    monkeypatch.setitem(sys.modules, "gave_xp._backends.cuda", mock.Mock(current_stream=lambda: cupy_stream))
+    collective._hand_back_to_cupy("cuda:0")
+    assert stream.synchronize.call_count == waits
 
 
 def test_without_a_process_group():

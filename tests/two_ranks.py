@@ -55,7 +55,9 @@ def cases(rank):
 
 
 def main(rank, folder):
-    dist.init_process_group("gloo", (folder / "rendezvous").as_uri(), datetime.timedelta(seconds=60), 2, rank)
+    # Without a name torch picks the backend, and `get_backend` does not tell which. Beside a GPU it would be NCCL.
+    backend = "gloo" if torch.cuda.is_available() or sys.platform == "darwin" else None
+    dist.init_process_group(backend, (folder / "rendezvous").as_uri(), datetime.timedelta(seconds=60), 2, rank)
     warnings.simplefilter("ignore", gx.ConvergenceWarning)
     outcomes, sizes, all_reduce = {}, [], dist.all_reduce
     dist.all_reduce = lambda tensor, **keywords: sizes.append(tensor.numel()) or all_reduce(tensor, **keywords)
