@@ -100,7 +100,7 @@ def stand_in():
 def xp(request):
     backend, device = request.config.getoption("backend"), request.param
     if device == "stand-in":
-        return Place(backend, request.getfixturevalue("stand_in"), device)
+        return Place(backend, request.getfixturevalue("stand_in"), "cuda")
     module = importlib.import_module("array_api_strict" if backend == "strict" else backend)
     if backend == "strict":
         return Place(backend, module, module.Device(device), 32 if device == "no_float64" else 64)

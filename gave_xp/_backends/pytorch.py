@@ -151,6 +151,9 @@ class TorchBackend(Backend):
             lu, pivots, _ = torch.linalg.lu_factor_ex(matrices)
         return lambda vectors: torch.linalg.lu_solve(lu, pivots, vectors.mT).mT
 
+    def csr_indices(self, indices: Array, shape: Shape) -> Array:
+        return indices.long()  # they must match the row pointers
+
     def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
         with quiet_sparse():
             parts = self.put(indptr), indices, data
