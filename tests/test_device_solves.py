@@ -68,7 +68,9 @@ def traffic(monkeypatch):
 def csr(matrix, dtype=torch.float64):
     matrix = scipy.sparse.csr_array(matrix).sorted_indices()
     with pytorch.quiet_sparse():
-        parts = map(torch.tensor, (matrix.indptr, matrix.indices, matrix.data))
+        arrays = (matrix.indptr, matrix.indices, matrix.data)
+        # NumPy gives an empty array the stride 0, which torch 2.5 keeps and then refuses.
+        parts = (torch.tensor(array).clone(memory_format=torch.contiguous_format) for array in arrays)
         return torch.sparse_csr_tensor(*parts, size=matrix.shape, dtype=dtype, check_invariants=True)
 
 

@@ -126,8 +126,10 @@ def mount(tmp_path, monkeypatch):
     monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
     monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "membership")
     threads._cores_of_quota.cache_clear()
+    cgroups._memory_limits.cache_clear()
     yield tmp_path
     threads._cores_of_quota.cache_clear()
+    cgroups._memory_limits.cache_clear()
 
 
 @pytest.mark.parametrize("kind", CONTAINERS)

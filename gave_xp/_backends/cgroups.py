@@ -1,6 +1,7 @@
 """The limits that Linux's control groups put on this process. A limit on any enclosing group binds it too."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -10,6 +11,7 @@ _MOUNT = Path("/sys/fs/cgroup")
 
 # The file with the limit, and the field of memory.stat that counts what cannot be evicted: in version 2, then in 1.
 _MEMORY_FILES = (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss"))
+_UNLIMITED_BYTES = 2**62  # version 1 writes nearly 2⁶³ for no limit
 
 
 def read_field(path: Path, name: str) -> float:
@@ -40,14 +42,25 @@ def _folders(controller: str) -> Iterator[Path]:
             yield root / enclosing
 
 
-def memory_left() -> float:
-    """In bytes; infinite without a limit."""
-    least = math.inf
+@functools.cache  # free memory is asked for several times in a solve, and most groups have no limit
+def _memory_limits() -> list[tuple[float, Path, str]]:
+    """Each limit, with the file and the field that tell how much of it is used."""
+    limits = []
     for folder in _folders("memory"):
         for limit_file, used_field in _MEMORY_FILES:
             with contextlib.suppress(OSError, ValueError):  # the other version's file, or the limit "max"
                 limit = float((folder / limit_file).read_text())
-                least = min(least, limit - read_field(folder / "memory.stat", used_field))
+                if limit < _UNLIMITED_BYTES:
+                    limits.append((limit, folder / "memory.stat", used_field))
+    return limits
+
+
+def memory_left() -> float:
+    """In bytes; infinite without a limit."""
+    least = math.inf
+    for limit, statistics, used_field in _memory_limits():
+        with contextlib.suppress(OSError, ValueError):
+            least = min(least, limit - read_field(statistics, used_field))
     return least
 
 
