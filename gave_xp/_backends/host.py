@@ -125,7 +125,8 @@ class NumPyBackend(Backend):
         getrs = _routine("getrs", lu)
 
         def solve(vectors: Array) -> Array:
-            columns, _ = getrs(lu, pivots, vectors[0].T, trans=is_transposed)
+            # SciPy renumbers the pivots in place during the call, which threads that share them would see.
+            columns, _ = getrs(lu, pivots.copy(), vectors[0].T, trans=is_transposed)
             return columns.T[None]
 
         return solve
