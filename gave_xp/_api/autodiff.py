@@ -1,156 +1,197 @@
 """Derivatives of a solution, by implicit differentiation.
 
-At a solution F(x; θ) = 0, so dx = −J⁻¹ ∂F/∂θ dθ. Each function here writes F once more, at the fixed x and in the
-caller's own tensors, so that autograd supplies ∂F/∂θ. No iteration is recorded, so memory does not grow with their
-number.
+On the linear piece that a solution x₀ lies on, F(x; θ) = 0 is solved by x(θ) = x₀ − J(θ)⁻¹F(x₀; θ), exactly. Each
+function here writes F and J in the caller's own tensors, so that autograd differentiates that formula, to any order.
+No iteration is recorded, so memory does not grow with their number.
 """
 
-import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._batch import spread
-from .._problems import LCP, Complementarity, Gave, Problem, Regression, Ridge
-from .._problems.scaling import sinkhorn
-from .._types import Array, Vectors
+from .._backends import Products
+from .._problems import LCP, Complementarity, Gave, Problem, Ridge
+from .._result import Result
+from .._types import Array
+from . import linearisation
+from .active_set import active_set
 from .report import Call, Outcome
-from .sensitivity import Sensitivity, Solution
-
-_UNCHANGED = 100  # in ε: two products with the same matrices agree to this, on any threads
+from .sensitivity import Sensitivity
 
 
-def attach(autograd: Any, problem: Problem, call: Call, outcome: Outcome) -> dict[str, Array]:
-    """The differentiable fields of the result, joined to the caller's graph."""
+class Solved(NamedTuple):
+    """A result, and what its derivatives will need."""
 
-    def implicit(F: Array, fields: list[Array], solution: Callable[[], Solution]) -> list[Array]:
-        sensitivity = Sensitivity(problem.backend, call.layout, outcome.solved, solution)
-        return autograd.implicit(F, fields, sensitivity.pull_back, sensitivity.push_forward)
-
-    if isinstance(problem, Gave):
-        return _of_equation(autograd, implicit, problem, call, outcome)
-    if isinstance(problem, Regression):
-        return _of_regression(autograd, implicit, problem, call, outcome)
-    assert isinstance(problem, LCP)
-    return _of_lcp(autograd, implicit, problem, call, outcome)
+    result: Result
+    is_complete: bool  # whether every member was solved
+    marks: dict[str, Array]  # arrays in the caller's layout, which `vmap` maps like the result's own
+    kind: type[Problem] | None = None
+    sensitivity: Sensitivity | None = None
 
 
-def _of_equation(autograd: Any, implicit: Any, problem: Gave, call: Call, outcome: Outcome) -> dict[str, Array]:
-    x = outcome.result.x
-    check_unchanged = _watch_matrices(problem, "A or B")
-
-    def solution() -> Solution:
-        check_unchanged()
-        return _balanced(problem, outcome.x)
-
-    F = -autograd.tensor(call.arrays["b"]).broadcast_to((*call.layout.shape, problem.shape[0]))
-    for name, vector in (("A", x), ("B", -abs(x))):
-        if autograd.is_tracked(call.arrays[name]):  # a constant adds nothing, and may be too large to load
-            F = F + autograd.product(call.arrays[name], vector)
-    return {"x": x + implicit(F, [x], solution)[0]}
-
-
-def _watch_matrices(problem: Problem, names: str) -> Callable[[], None]:
-    """A test that the matrices are as they are now. They may be the caller's own, and autograd may not watch them."""
-    backend = problem.backend
-
-    def fingerprint() -> Vectors:
-        probe = backend.probe((problem.batch[0], 1, problem.shape[1]))
-        with backend.scope():
-            return backend.xp.concat([M.matvec(probe) for M in problem.matrices], axis=-1)
-
-    before = fingerprint()
-
-    def check() -> None:
-        if not bool(backend.xp.all(abs(fingerprint() - before) <= _UNCHANGED * backend.eps * backend.max_abs(before))):
-            raise RuntimeError(f"x has no gradient: {names} was modified in place after the solve")
-
-    return check
-
-
-def _balanced(problem: Gave, x: Vectors) -> Solution:
-    """With rows and columns of like size, so that no units make J look singular."""
-    backend = problem.backend
-    xp = backend.xp
-    m, n = problem.shape
-    rows = backend.full((1, 1, m), 1)
-    columns = backend.full((1, 1, n), 1)
-    if problem.traits.has_entries:
-        rows, columns = sinkhorn(problem.A, problem.B)
-    if problem.is_tall:  # weights on its rows would change the least-squares point
-        rows = xp.ones_like(rows) * xp.min(rows, axis=-1, keepdims=True)
-    system = type(problem.system)(A=problem.A.scaled(rows, columns), B=problem.B.scaled(rows, columns))
-    b_unit = np.where(problem.reference > 0, problem.reference / problem.b_norm, 1.0)
-    has_kink = system.B.magnitudes().rmatvec(xp.ones_like(rows)) > 0
-    return Solution(
-        problem=dataclasses.replace(problem, system=system, b=problem.b * rows),
-        x=x / columns,
-        rates=[problem.unit * columns],
-        r_unit=spread(backend, b_unit, x) / rows,
-        gap=xp.where(has_kink, abs(x / columns), math.inf),
-    )
-
-
-def _on_bounds(autograd: Any, problem: Complementarity, call: Call, t: Vectors, x: Array) -> Array:
-    """x, with each entry that rests on a bound taken from the caller's own tensor of bounds."""
-    xp = problem.backend.xp
-    lower, upper = (autograd.tensor(call.arrays[name]) for name in ("lower", "upper"))
-    at_lower = call.layout.restore(t <= problem.lower)
-    at_upper = call.layout.restore(t >= problem.upper)
-    return xp.where(at_lower, lower, xp.where(at_upper, upper, autograd.tensor(x)))
-
-
-def _gap(problem: Complementarity, t: Vectors) -> Vectors:
-    return problem.backend.xp.minimum(abs(t - problem.lower), abs(t - problem.upper))
-
-
-def _of_lcp(autograd: Any, implicit: Any, problem: LCP, call: Call, outcome: Outcome) -> dict[str, Array]:
-    result: Any = outcome.result
-    t = problem.from_feasible(problem.clip(outcome.x))  # a solve stops once x is right, whatever t says of w
-    inside = problem.inside(t)
-    rates = [problem.unit * inside, problem.w_unit * (inside - 1)]
-    solution = _unless_changed(Solution(problem, t, rates, problem.w_unit, _gap(problem, t)), "M")
-
-    x = _on_bounds(autograd, problem, call, t, result.x)
-    F = autograd.product(call.arrays["M"], x) + autograd.tensor(call.arrays["q"])
-    dx, dw = implicit(F, [result.x, result.w], solution)
-    return {"x": result.x + dx + problem.given.cast(x - x.detach()), "w": result.w + dw}
-
-
-def _of_regression(autograd: Any, implicit: Any, problem: Regression, call: Call, outcome: Outcome) -> dict[str, Array]:
-    xp = problem.backend.xp
-    arrays = call.arrays
-    answer = outcome.result.x
-    t = outcome.x
-    if isinstance(problem, Ridge):
-        x = autograd.tensor(answer)
-        penalty = 2 * xp.where(x >= 0, autograd.tensor(arrays["lam"]), autograd.tensor(arrays["mu"])) * x
-        rate = problem.unit
-        gap = xp.where(problem.system.lam != problem.system.mu, abs(t), math.inf)
+def prepare(problem: Problem, call: Call, outcome: Outcome) -> Solved:
+    """The part that works on plain tensors."""
+    layout = call.layout
+    numbers = call.given.put(np.arange(outcome.solved.size).reshape(layout.groups, layout.shared, 1))
+    marks = {"members": layout.restore(numbers)[..., 0]}
+    weights = None
+    if isinstance(problem, Complementarity):
+        active = active_set(problem, outcome.x, layout.vectors(outcome.result.x), outcome.solved)
+        linearise = linearisation.of_complementarity(problem, active.t, active.is_free, active.gap)
+        marks["is_free"] = layout.restore(active.is_free)
+        marks["is_nearer_lower"] = layout.restore(active.is_nearer_lower)
+    elif isinstance(problem, Ridge):
+        linearise = linearisation.of_ridge(problem, outcome.x)
     else:
-        assert isinstance(problem, Complementarity)
-        t = problem.from_feasible(problem.clip(t))
-        x = _on_bounds(autograd, problem, call, t, answer)
-        penalty = 0
-        rate = problem.unit * problem.inside(t)
-        gap = _gap(problem, t)
-
-    misfit = autograd.product(arrays["L"], x) - autograd.tensor(arrays["c"])
-    F = autograd.product(arrays["L"], misfit, transposed=True) + penalty
-    (dx,) = implicit(F, [answer], _unless_changed(Solution(problem, t, [rate], problem.w_unit, gap), "L"))
-    return {"x": answer + dx + problem.given.cast(x - x.detach())}
+        assert isinstance(problem, Gave)
+        linearise = linearisation.of_equation(problem, outcome.x)
+        weights = _inverse_sizes(problem)
+        marks["weight"] = weights[marks["members"]][..., None]
+    sensitivity = Sensitivity(call.given, outcome.solved, linearise, weights)
+    return Solved(outcome.result, bool(outcome.solved.all()), marks, type(problem), sensitivity)
 
 
-def _unless_changed(solution: Solution, name: str) -> Callable[[], Solution]:
-    """Stored matrices were copied when they were scaled, but an operator is the caller's own."""
-    if solution.problem.traits.has_entries:
-        return lambda: solution
-    check_unchanged = _watch_matrices(solution.problem, name)
+def _inverse_sizes(problem: Gave) -> Array:
+    """For each member, 1 over the size of its matrices if that is extreme, and else 1."""
+    divisors = np.ones(1) if problem.system.divisors is None else problem.system.divisors
+    return problem.backend.put(np.broadcast_to(1 / divisors[:, None], problem.batch).flatten())
 
-    def checked() -> Solution:
-        check_unchanged()
-        return solution
 
-    return checked
+def attach(autograd: Any, call: Call, solved: Solved) -> dict[str, Array]:
+    """The differentiable fields of the result, joined to the caller's graph."""
+    assert solved.kind is not None
+    formulas = _Formulas(autograd, call, solved)
+    if issubclass(solved.kind, Gave):
+        return formulas.of_equation()
+    if issubclass(solved.kind, LCP):
+        return formulas.of_lcp()
+    return formulas.of_ridge() if issubclass(solved.kind, Ridge) else formulas.of_nnls()
+
+
+def _change(value: Array) -> Array:
+    """Zeros with the derivatives of `value`. Adding them leaves a verified answer as it is, to the last bit."""
+    return value - value.detach()
+
+
+class _Formulas:
+    """A Jacobian is given as a list of terms, and a term as a list of factors. Constant terms may be left out."""
+
+    def __init__(self, autograd: Any, call: Call, solved: Solved) -> None:
+        assert solved.sensitivity is not None
+        self.autograd = autograd
+        self.xp = call.given.xp
+        self.arrays = call.arrays
+        self.result: Any = solved.result
+        self.sensitivity = solved.sensitivity
+        self.marks = solved.marks
+
+    def _argument(self, name: str) -> Array:
+        return self.autograd.tensor(self.arrays[name])
+
+    def _step(self, F: Array, terms: list[Any], solves: Any = None) -> Array:
+        """J⁻¹F."""
+        autograd = self.autograd
+        n = self.result.x.shape[-1]
+        step = autograd.newton_step(solves or self.sensitivity, n, terms, F, self.marks["members"])
+        return self._within_known_order(step)
+
+    def _within_known_order(self, value: Array) -> Array:
+        """The derivative of J in an operator's parameters cannot be written, since they are not at hand."""
+        for name, argument in self.arrays.items():
+            if isinstance(argument, Products) and self.autograd.is_tracked(argument):
+                why = f"a solution has first derivatives only when {name} is an operator with parameters"
+                return self.autograd.first_order_only(value, f"{why}: pass it as a dense or a sparse matrix")
+        return value
+
+    def of_equation(self) -> dict[str, Array]:
+        autograd = self.autograd
+        x = self.result.x
+        b = self._argument("b")
+        is_tracked = {name: autograd.is_tracked(self.arrays[name]) for name in ("A", "B")}
+        if b.shape[-1] > x.shape[-1] and any(is_tracked.values()):
+            return {"x": x - self._least_squares_step(b)}
+        # A constant adds nothing, and may be too large to load.
+        terms = [self._term_of_equation(name) for name in ("A", "B") if is_tracked[name]]
+        F = sum(autograd.times(term, x) for term in terms) - b
+        return {"x": x - self._step(F, terms)}
+
+    def _term_of_equation(self, name: str) -> list[Any]:
+        """One of the two in J = A − B diag(sign x)."""
+        matrix = self.autograd.matrix(self.arrays[name])
+        if name == "A":
+            return [matrix]
+        return [matrix, self.autograd.diagonal(-self.xp.sign(self.result.x))]
+
+    def _least_squares_step(self, b: Array) -> Array:
+        """A tall equation with other data has no solution. Its least-squares point solves JᵀJx = Jᵀb."""
+        autograd = self.autograd
+        x = self.result.x
+        # Beside a tall A, a number for B is a zero.
+        terms = [self._term_of_equation(name) for name in ("A", "B") if self.arrays[name].ndim >= 2]
+        weight = autograd.diagonal(self.marks["weight"])  # so that JᵀJ stays in the floating-point range
+        transposes = [[*autograd.transposed(term), weight] for term in terms]
+        r = _change(sum(autograd.times(term, x) for term in terms) - b)
+        F = sum(autograd.times(transpose, r) for transpose in transposes)
+        normal_terms = [[*transpose, *term] for transpose in transposes for term in terms]
+        return self._step(F, normal_terms, self.sensitivity.of_normal_equations)
+
+    def _on_bounds(self) -> Array:
+        """x, with each entry that is held at a bound following the caller's own tensor of bounds."""
+        xp = self.xp
+        x = self.result.x
+        if not any(self.autograd.is_tracked(self.arrays[name]) for name in ("lower", "upper")):
+            return x
+        bound = xp.where(self.marks["is_nearer_lower"], self._argument("lower"), self._argument("upper"))
+        return x + _change(xp.where(self.marks["is_free"], 0.0, bound))
+
+    def of_lcp(self) -> dict[str, Array]:
+        autograd = self.autograd
+        xp = self.xp
+        is_free = self.marks["is_free"]
+        M = autograd.matrix(self.arrays["M"])
+        x = self._on_bounds()
+        step = self._step(M.times(x) + self._argument("q"), [[M, autograd.diagonal(is_free)]])
+        return {"x": x - xp.where(is_free, step, 0.0), "w": self.result.w + xp.where(is_free, 0.0, step)}
+
+    def of_nnls(self) -> dict[str, Array]:
+        autograd = self.autograd
+        xp = self.xp
+        L = autograd.matrix(self.arrays["L"])
+        x = self._on_bounds()
+        misfit = L.times(x) - self._argument("c")
+        F = L.transposed().times(misfit)
+        step = self._step(F, [[L.transposed(), L]])  # it is zero at the bounds, whatever F is
+        fields = {"x": x - step}
+        if self._has_tensor_norm():
+            # The step takes Fᵀ·step off the squared misfit. In this form a first derivative needs no solve.
+            norm = self._norm_as_divisor()
+            lowered = xp.sum(_change(F) / norm * (step / norm), axis=-1)
+            fields["residual_norm"] = self._residual_norm(xp.sum((misfit / norm) ** 2, axis=-1) - lowered)
+        return fields
+
+    def of_ridge(self) -> dict[str, Array]:
+        autograd = self.autograd
+        xp = self.xp
+        L = autograd.matrix(self.arrays["L"])
+        x = self.result.x
+        curvature = 2 * xp.where(x >= 0, self._argument("lam"), self._argument("mu"))
+        misfit = L.times(x) - self._argument("c")
+        F = L.transposed().times(misfit) + curvature * x
+        step = self._step(F, [[L.transposed(), L], [autograd.diagonal(curvature)]])
+        fields = {"x": x - step}
+        if self._has_tensor_norm():
+            relative_misfit = (misfit - L.times(step)) / self._norm_as_divisor()
+            fields["residual_norm"] = self._residual_norm(xp.sum(relative_misfit**2, axis=-1))
+        return fields
+
+    def _has_tensor_norm(self) -> bool:
+        return not isinstance(self.result.residual_norm, float)
+
+    def _norm_as_divisor(self) -> Array:
+        norm = self.result.residual_norm[..., None]
+        return self.xp.where(norm > 0, norm, 1.0)
+
+    def _residual_norm(self, relative_square: Array) -> Array:
+        """The result's own, with the derivatives of its square over the present value of that. At zero it has none."""
+        norm = self.result.residual_norm
+        return self._within_known_order(norm * self.xp.sqrt(1 + _change(relative_square)))

@@ -26,6 +26,7 @@ class Bounded(Prepared[_Result]):
         raise NotImplementedError
 
     def _take_settings(self, lower: ArrayLike, upper: ArrayLike, copy: bool, keywords: Any) -> None:
+        self._is_reused = True
         self._keywords = keywords
         self._options = parse(type(self).__name__, keywords)
         self._lower = _bound("lower", lower, copy)

@@ -5,15 +5,17 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._backends import Backend, is_sparse
+from .. import _tuning as tuning
+from .._backends import Backend, Products, is_tracked, recording, uncompiled
 from .._batch import Layout
 from .._kernels import choose as kernels
-from .._operators import Diagonal, Operator, Storage
+from .._operators import Dense, Diagonal, Operator, Storage
+from .._operators.zero import Zero
 from .._problems import EquationSystem, Gave
 from .._result import Result, State
-from .._types import ArrayLike
+from .._types import ArrayLike, Shape
 from ..methods._base import Method
-from .inputs import as_matrix, matrix_shape
+from .inputs import as_matrix, matrix_shape, to_dense
 from .loading import in_safe_units, load_matrix, load_vectors, move, size_of
 from .options import Keywords, Options, parse
 from .prepared import Prepared
@@ -36,8 +38,9 @@ class Solver(Prepared[Result]):
     A, B
         As for `solve`.
     copy : bool
-        Whether to copy the matrices, so that a later change to yours has no effect. Without a copy they must not be
-        changed. Memory maps and operators are never copied.
+        Whether to copy the matrices, so that a later change to yours has no effect. Memory maps and operators are
+        never copied. A solver notices a change to an operator, or to a tensor that it has not copied, and prepares
+        again. Any other matrix that it has not copied must not be changed.
     **options
         As for `solve`. They hold for every solve that does not give its own.
 
@@ -50,6 +53,8 @@ class Solver(Prepared[Result]):
 
     _matrix_names = ("A", "B")
     _vector_names = ("b",)
+    _ranks = (2, 2)
+    _is_reused = True
     _result_type = Result
     _choose_kernel = staticmethod(kernels.equation_solver)
 
@@ -64,7 +69,9 @@ class Solver(Prepared[Result]):
             self._is_plain = True
         else:
             self._is_plain = False
-            A, B = as_matrices(A, B)
+            A, B = uncompiled(as_matrices)(A, B)
+            if B.ndim < 2:
+                self._ranks = (2, 1)
         self._matrices = (A, B)
         self._m, self._n = A.shape[-2:]
         if copy:
@@ -76,10 +83,12 @@ class Solver(Prepared[Result]):
 
     def _load(self, given: Backend, layout: Layout) -> list[Operator]:
         A, B = self._matrices
-        if type(B) is float or B.ndim < 2:
-            diagonal = Diagonal(given, given.full((1, 1, self._n), 1) * move(given, B))
-            return [load_matrix(given, layout, A), diagonal]
-        return [load_matrix(given, layout, A), load_matrix(given, layout, B)]
+        if type(B) is not float and self._ranks[1] == 2:
+            return [load_matrix(given, layout, A), load_matrix(given, layout, B)]
+        if self._m != self._n:
+            return [load_matrix(given, layout, A), _zeros(given, self._m, self._n)]
+        diagonals = given.full((self._n,), 1) * move(given, B)
+        return [load_matrix(given, layout, A), Diagonal(given, layout.matrices(diagonals[..., None, :]))]
 
     @staticmethod
     def _build_system(operators: list[Operator]) -> EquationSystem:
@@ -98,22 +107,51 @@ class Solver(Prepared[Result]):
         return Gave.pose(system, b, b_max_abs, call.options.tolerances(call.given))
 
 
+class _OneCallSolver(Solver):
+    _is_reused = False
+
+
+def _zeros(backend: Backend, m: int, n: int) -> Operator:
+    """The whole-solve kernels take a dense B, and on problems of their size it costs next to nothing."""
+    if backend.on_host and m * n <= tuning.NEWTON_ENTRIES:
+        return Dense(backend, backend.full((1, m, n), 0))
+    return Zero(backend, (m, n))
+
+
 def as_matrices(A: ArrayLike, B: ArrayLike) -> tuple[Any, Any]:
-    """A and B, checked for their shapes."""
+    """A and B, checked for their shapes. A B that stands for a number or a diagonal gets that shape."""
     A = as_matrix("A", A)
     B = as_matrix("B", B)
     m, n = matrix_shape("A", A)[-2:]
-    if B.ndim < 2 and is_sparse(B):
-        B = B.toarray()
     shape = tuple(B.shape)
     why = f"A has shape {tuple(A.shape)}"
-    if len(shape) < 2 and m != n:
-        raise ValueError(f"B has shape {shape}, which stands for a diagonal matrix and needs a square A, but {why}")
-    if shape in ((), (n,)):
+    if shape != (m, n) and not isinstance(B, Products):
+        B = _without_unit_dimensions(B, n)
+    if B.ndim < 2 and m != n and not _is_constant_zero(B):
+        raise ValueError(
+            f"B has shape {shape}, which stands for a diagonal matrix and needs a square A, but {why}. "
+            "Only a constant 0 goes with any A."
+        )
+    if tuple(B.shape) in ((), (n,)):
         return A, B
     if matrix_shape("B", B, f"(..., {m}, {n}), a diagonal ({n},) or a number")[-2:] != (m, n):
         raise ValueError(f"B has shape {shape}; expected (..., {m}, {n}), as {why}")
     return A, B
+
+
+def _without_unit_dimensions(B: Any, n: int) -> Any:
+    """MATLAB stores a number as (1, 1), and a vector as (n, 1) or (1, n)."""
+    indices: dict[Shape, Any] = {(n, 1): np.s_[:, 0], (1, n): np.s_[0, :], (1, 1): np.s_[0, 0, ...]}
+    shape = tuple(B.shape)
+    if len(shape) >= 2 and shape not in indices:
+        return B
+    with recording(B):
+        B = to_dense(B)
+        return B[indices[shape]] if shape in indices else B
+
+
+def _is_constant_zero(B: Any) -> bool:
+    return B.ndim == 0 and not is_tracked(B) and bool(B == 0)
 
 
 def solve(
@@ -144,7 +182,8 @@ def solve(
     A : (..., m, n) array, sparse matrix, memory map or matrix-free operator
         Leading dimensions are a batch, and broadcast with those of `B`, `b` and `x0`.
     B : like `A`, or a scalar or an (n,) array
-        A scalar or a vector stands for a diagonal matrix, and needs m = n.
+        A scalar or a vector stands for a diagonal matrix, and needs m = n. So does a (1, 1), (n, 1) or (1, n) array,
+        unless that is the shape of `A`. The scalar 0 goes with any `A`, and makes the system linear.
     b : (..., m) array
     method : str or an instance from `gave_xp.methods`
         Only ``"auto"`` scales, switches and falls back; any other method runs alone.
@@ -179,4 +218,4 @@ def solve(
     array([-2.,  3.])
     """
     options = Options(method, x0, rtol, atol, maxiter, rng, callback, progress, backend, device, dtype, time_limit)
-    return Solver(A, B, copy=False)._solve((b,), options)
+    return _OneCallSolver(A, B, copy=False)._solve((b,), options)

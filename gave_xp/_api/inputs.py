@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend, Products, is_matrix_free, is_sparse, is_tracked, library_of, type_name
+from .._backends import Backend, Products, is_matrix_free, is_sparse, is_tracked, library_of, type_name, visitors
 from .._batch import Layout
 from .._types import ArrayLike, Shape
 from .warn import warn
@@ -20,18 +20,32 @@ def as_array(name: str, value: ArrayLike) -> Any:
     """An array of real numbers, dense or sparse, in whatever library it came."""
     if type(value) is np.ndarray and value.dtype.kind == "f":
         return value
-    if np.ma.is_masked(value):
+    if visitors.is_pandas(value):
+        value = _from_pandas(name, value)
+    elif visitors.is_jax(value):
+        visitors.refuse_tracer(name, value)
+    elif np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in every place")
-    if library_of(value) == "numpy" and not is_sparse(value) and not isinstance(value, np.memmap):
+    elif library_of(value) == "numpy" and not is_sparse(value) and not isinstance(value, np.memmap):
         value = _as_numpy(name, value)
     _check_real(name, value)
     return value
+
+
+def _from_pandas(name: str, table: Any) -> Any:
+    """Like lists, a frame has no one type, and so no say in the precision. Nor has a series that is not of floats."""
+    array = visitors.from_pandas(name, table)
+    return array if table.ndim == 1 and table.dtype.kind == "f" else array.view(Literal)
 
 
 def _as_numpy(name: str, value: ArrayLike) -> Any:
     try:
         array = np.asarray(value)
     except (RuntimeError, TypeError, ValueError) as error:
+        if is_tracked(value):
+            raise ValueError(
+                f"{name} is a list of tensors that have derivatives: join them with torch.stack"
+            ) from error
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from error
     if array.dtype.kind not in "biufc":
         came = repr(array.item()) if array.ndim == 0 else f"an array of {array.dtype}"
@@ -50,6 +64,8 @@ def as_matrix(name: str, value: ArrayLike) -> Any:
     """As `as_array`, or a matrix-free operator. SciPy's matrices become CSR without duplicate entries."""
     if isinstance(value, Products):
         return value
+    if visitors.is_pandas(value):  # whose columns are attributes, of any name
+        return as_array(name, value)
     if is_matrix_free(value):
         products = Products(name, value)
         _check_real(name, products)
@@ -71,10 +87,15 @@ def matrix_shape(name: str, value: Any, expected: str = "(..., m, n)") -> Shape:
     return shape
 
 
+def to_dense(value: Any) -> Any:
+    if not is_sparse(value):
+        return value
+    return value.toarray() if hasattr(value, "toarray") else value.to_dense()
+
+
 def as_vectors(name: str, value: Any, length: int, why: str, batched: bool, scalar: bool = False) -> Any:
     """`value` as (..., length). A column beside matrices that are not `batched` is the vector that it looks like."""
-    if is_sparse(value):
-        value = value.toarray() if hasattr(value, "toarray") else value.to_dense()
+    value = to_dense(value)
     shape = tuple(value.shape)
     if shape == (length, 1) and not batched:
         return value[:, 0]

@@ -1,15 +1,15 @@
 """The way of every solve: from the caller's arguments to a compiled kernel or the driver, and on to the result."""
 
+import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backends import Backend, Products, autograd_for, choose, copy_of, is_sparse, is_tracked, library_of
+from .._backends import Backend, Products, autograd_for, copy_of, is_sparse, is_transforming, library_of, uncompiled
 from .._batch import Layout
 from .._kernels import fallback
 from .._kernels.answer import Answer
@@ -18,28 +18,18 @@ from .._operators import Operator
 from .._problems import Problem, System
 from .._result import ConvergenceWarning, Result
 from .._types import ArrayLike, Shape, Vectors
-from . import autodiff, whole
+from . import autodiff, transformed, whole
+from .autodiff import Solved
 from .inputs import as_array, as_vectors, lay_out
+from .loaded import Loaded, fingerprint
 from .loading import is_mapped, load_vectors, size_of
 from .options import DEFAULT_RTOL, Options, parse
+from .placement import backend_for, delivered, warn_of_hidden_parameters, warn_of_lost_derivatives
 from .report import Call, Outcome, drive
 from .warn import warn
 
 _Result = TypeVar("_Result", bound=Result)
 _RTOL = DEFAULT_RTOL[64]
-
-
-class _Loaded:
-    """The matrices on one backend, and what has been built on them there."""
-
-    def __init__(self, operators: list[Operator], build: Callable[[list[Operator]], System]) -> None:
-        self.operators = operators
-        self._build = build
-        self.kernel: tuple[Any, WholeSolver] | None = None  # the last one, and the kind of call that it is for
-
-    @functools.cached_property
-    def system(self) -> System:
-        return self._build(self.operators)
 
 
 class Prepared(Generic[_Result]):
@@ -55,6 +45,7 @@ class Prepared(Generic[_Result]):
     _choose_kernel: ClassVar[Any]  # a row of the kernel table, or None
 
     _matrices: tuple[Any, ...]
+    _ranks: tuple[int, ...] = (2,)  # how many trailing dimensions of each are not part of the batch
     _m: int
     _n: int
     _is_plain: bool  # whether a kernel can take the matrices as they are
@@ -64,7 +55,9 @@ class Prepared(Generic[_Result]):
     # These stand here, so that a one-call function does not spend its microseconds on setting them.
     _solves = 0
     _plain_kernel: WholeSolver | None = None
-    _loaded: tuple[Any, _Loaded] | None = None  # the last backend's only, so that memory is bounded
+    _is_reused = False
+    _has_copies = False
+    _loaded: Loaded | None = None  # the last backend's only, so that memory is bounded
 
     # What is particular to a kind of problem
 
@@ -80,8 +73,8 @@ class Prepared(Generic[_Result]):
 
     def _matrix_batches(self) -> dict[str, Shape]:
         """The leading dimensions of each argument that goes with the matrices."""
-        named = zip(self._matrix_names, self._matrices, strict=True)
-        return {name: tuple(getattr(M, "shape", ())[:-2]) for name, M in named}
+        named = zip(self._matrix_names, self._matrices, self._ranks, strict=True)
+        return {name: tuple(getattr(M, "shape", ())[:-rank]) for name, M, rank in named}
 
     def _has_batch_of_matrices(self) -> bool:
         return any(self._matrix_batches().values())
@@ -91,6 +84,12 @@ class Prepared(Generic[_Result]):
     def _keep_copies(self) -> None:
         """Copy the matrices, and report bad entries now rather than at the first solve."""
         self._matrices = tuple(M if type(M) is float or is_mapped(M) else copy_of(M) for M in self._matrices)
+        self._has_copies = True
+        uncompiled(Prepared._check_entries)(self)
+
+    def _check_entries(self) -> None:
+        if is_transforming():  # which hides them until a solve
+            return
         call = self._accept({}, self._options)
         with call.given.scope(), np.errstate(all="ignore"):
             for name, M in zip(self._matrix_names, self._loaded_for(call).operators, strict=True):
@@ -118,12 +117,12 @@ class Prepared(Generic[_Result]):
             answer = self._try_as_given(vectors, options, earlier_solves)
             if answer is not None and answer.solved:
                 return whole.plain_result(self._result_type, self._extra_field, answer)  # type: ignore[return-value]
-            return self._solve_in_general(vectors, options, earlier_solves, answer)
+            return uncompiled(Prepared._solve_in_general)(self, vectors, options, earlier_solves, answer)
         except Exception as error:
             if not fallback.recover_from(error):
                 raise
         self._plain_kernel = self._loaded = None
-        return self._solve_in_general(vectors, options, earlier_solves, None)
+        return uncompiled(Prepared._solve_in_general)(self, vectors, options, earlier_solves, None)
 
     def _try_as_given(self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int) -> Answer | None:
         """The kernel's answer for one float64 NumPy problem, which needs no loading; None for any other."""
@@ -156,20 +155,50 @@ class Prepared(Generic[_Result]):
         self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int, answer: Answer | None
     ) -> _Result:
         call = self._accept(dict(zip(self._vector_names, vectors, strict=True)), options)
-        autograd = _autograd_for(call)
+        arguments = {name: value for name, value in call.arrays.items() if name != "x0"}  # x does not depend on it
+        if call.given.name != "torch":
+            warn_of_lost_derivatives(arguments, f"backend={call.given.name!r}")
+        autograd = autograd_for(call.given, arguments.values())
+
+        if call.given.name == "torch" and is_transforming():
+            ranks = dict.fromkeys(call.arrays, 1) | dict(zip(self._matrix_names, self._ranks, strict=True))
+            run = functools.partial(self._run_unwrapped, call, bool(autograd), earlier_solves)
+            solved = transformed.solve(call, ranks, run)
+        else:
+            solved = self._run(call, bool(autograd), earlier_solves, answer)
+
+        result = solved.result
+        if autograd:
+            with call.given.scope():
+                result = dataclasses.replace(result, **autodiff.attach(autograd, call, solved))
+        warn_of_hidden_parameters(arguments)
+        if not solved.is_complete:
+            warn(result.message, ConvergenceWarning)
+        return delivered(result, call)  # type: ignore[return-value]
+
+    def _run(self, call: Call, needs_derivatives: bool, earlier_solves: int, answer: Answer | None) -> Solved:
         with call.given.scope(), np.errstate(all="ignore"):
             loaded = self._loaded_for(call)
             if answer is None and (kernel := self._kernel_for(call, loaded, earlier_solves)):
                 answer = whole.attempt(kernel, call, self._vector_names, self._n)
             is_done = answer is not None and np.all(answer.solved)
-            problem = self._pose(loaded.system, call) if autograd or not is_done else None
+            problem = self._pose(loaded.system, call) if needs_derivatives or not is_done else None
             outcome = self._outcome(call, problem, answer)
-            result = outcome.result
-            if autograd and problem:
-                result = dataclasses.replace(result, **autodiff.attach(autograd, problem, call, outcome))
-        if not outcome.solved.all():
-            warn(result.message, ConvergenceWarning)
-        return result  # type: ignore[return-value]
+            if needs_derivatives and problem:
+                return autodiff.prepare(problem, call, outcome)
+        return Solved(outcome.result, bool(outcome.solved.all()), {})
+
+    def _run_unwrapped(self, call: Call, needs_derivatives: bool, earlier_solves: int, plain: dict[str, Any]) -> Solved:
+        """With some arguments replaced by `plain` tensors, which may have more leading dimensions."""
+        arrays = call.arrays | plain
+        solver = self
+        if any(name in plain for name in self._matrix_names):
+            solver = copy.copy(self)
+            solver._matrices = tuple(arrays[name] for name in self._matrix_names)
+            solver._is_reused = False
+        vectors = {name: value for name, value in arrays.items() if name not in self._matrix_names}
+        layout = lay_out(call.given, solver._matrix_batches(), vectors)
+        return solver._run(call._replace(layout=layout, arrays=arrays), needs_derivatives, earlier_solves, None)
 
     def _outcome(self, call: Call, problem: Problem | None, answer: Answer | None) -> Outcome:
         if answer is None or not np.all(answer.solved):
@@ -192,7 +221,7 @@ class Prepared(Generic[_Result]):
         named = zip(self._matrix_names, self._matrices, strict=True)
         matrices = {name: as_array(name, M) if type(M) is float else M for name, M in named}
         vectors = {name: as_array(name, value) for name, value in vectors.items()}
-        given = _backend_for(matrices | vectors, options)
+        given = backend_for(matrices | vectors, options)
 
         batches = self._matrix_batches()
         is_batched = self._has_batch_of_matrices()
@@ -202,13 +231,23 @@ class Prepared(Generic[_Result]):
             vectors[name] = as_vectors(name, value, length, why, is_batched, scalar=name in self._vector_names[1:])
         return Call(given, lay_out(given, batches, vectors), matrices | vectors, options, deadline)
 
-    def _loaded_for(self, call: Call) -> _Loaded:
+    def _loaded_for(self, call: Call) -> Loaded:
         given = call.given
-        place = (given.name, given.xp, given.device, given.bits)
+        key: Any = (given.name, given.xp, given.device, given.bits)
+        operators = None
+        if self._is_reused and any(map(self._may_change, self._matrices)):
+            operators = self._load(given, call.layout)
+            key += tuple(
+                fingerprint(M) for M, value in zip(operators, self._matrices, strict=True) if self._may_change(value)
+            )
         kept = self._loaded
-        if kept is None or kept[0] != place:
-            kept = self._loaded = place, _Loaded(self._load(given, call.layout), self._build_system)
-        return kept[1]
+        if kept is None or kept.key != key:
+            kept = self._loaded = Loaded(operators or self._load(given, call.layout), self._build_system, key)
+        return kept
+
+    def _may_change(self, matrix: Any) -> bool:
+        """An optimiser changes tensors in place, and with them any operator that is built on them."""
+        return isinstance(matrix, Products) or (library_of(matrix) == "torch" and not self._has_copies)
 
     def _kernel_is_in_time(self, options: Options, members: int) -> bool:
         """A kernel cannot be stopped, so it is not begun if it may well overrun the time limit."""
@@ -216,7 +255,7 @@ class Prepared(Generic[_Result]):
             return True
         return members * tuning.dense_kernel_seconds(self._m, self._n) <= tuning.MOST_OVERRUN * options.time_limit
 
-    def _kernel_for(self, call: Call, loaded: _Loaded, earlier_solves: int) -> WholeSolver | None:
+    def _kernel_for(self, call: Call, loaded: Loaded, earlier_solves: int) -> WholeSolver | None:
         layout = call.layout
         if not (self._choose_kernel and call.options.allows_kernel and call.given.on_host and math.prod(layout.shape)):
             return None
@@ -231,30 +270,3 @@ class Prepared(Generic[_Result]):
         kernel = self._choose_kernel(*matrices, layout.shared, earlier_solves)
         loaded.kernel = kernel and (kind, kernel)
         return kernel
-
-
-def _backend_for(arrays: dict[str, Any], options: Options) -> Backend:
-    library = options.backend
-    if library is None and all(library_of(value) == "numpy" for value in arrays.values()):
-        # With no array to say otherwise, an operator is served in its own library.
-        libraries = (value.library for value in arrays.values() if isinstance(value, Products))
-        library = next(filter(None, libraries), None)
-    given = choose(arrays, library, options.device, options.dtype)
-    for name, value in arrays.items():
-        if isinstance(value, Products) and value.takes_tensors and given.name != "torch":
-            raise ValueError(f"{name} is an operator on tensors, but the solve is on {given.name}; expected torch")
-    return given
-
-
-def _autograd_for(call: Call) -> Any:
-    """What records derivatives, if any argument has one. The answer does not depend on its start."""
-    arguments = {name: value for name, value in call.arrays.items() if name != "x0"}
-    if call.given.name != "torch":
-        warn_of_lost_derivatives(arguments, f"backend={call.given.name!r}")
-    return autograd_for(call.given, arguments.values())
-
-
-def warn_of_lost_derivatives(arguments: dict[str, Any], culprit: str) -> None:
-    if tracked := [name for name, value in arguments.items() if is_tracked(value)]:
-        advice = "Detach the input if that is meant."
-        warn(f"{culprit} records no derivatives, so that of {', '.join(tracked)} is lost. {advice}", RuntimeWarning)

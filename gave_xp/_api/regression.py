@@ -100,6 +100,7 @@ class _RidgeSolver(Prepared[RegressionResult]):
     """The penalties go with the matrix, as diagonals."""
 
     _matrix_names = ("L", "lam", "mu")
+    _ranks = (2, 1, 1)
     _vector_names = ("c",)
     _result_type = RegressionResult
     _is_plain = False
@@ -116,10 +117,6 @@ class _RidgeSolver(Prepared[RegressionResult]):
             for name, value in (("lam", lam), ("mu", mu))
         )
         self._matrices = (L, *penalties)
-
-    def _matrix_batches(self) -> dict[str, Shape]:
-        L, lam, mu = self._matrices
-        return {"L": tuple(L.shape[:-2]), "lam": tuple(lam.shape[:-1]), "mu": tuple(mu.shape[:-1])}
 
     def _has_batch_of_matrices(self) -> bool:
         return self._matrices[0].ndim > 2

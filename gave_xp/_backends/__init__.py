@@ -1,5 +1,6 @@
 """The array libraries. torch and CuPy are named in this package alone, and imported on first use."""
 
+from . import visitors
 from .base import Array, Backend
 from .choice import (
     BACKENDS,
@@ -14,7 +15,16 @@ from .choice import (
 )
 from .host import NumPyBackend
 from .products import Products, is_matrix_free
-from .tracking import autograd_for, copy_of, is_tracked
+from .tracking import (
+    autograd_for,
+    call_unwrapped,
+    copy_of,
+    is_tracked,
+    is_transforming,
+    is_wrapped,
+    recording,
+    uncompiled,
+)
 
 __all__ = [
     "BACKENDS",
@@ -23,6 +33,7 @@ __all__ = [
     "NumPyBackend",
     "Products",
     "autograd_for",
+    "call_unwrapped",
     "choose",
     "copy_of",
     "csr_parts",
@@ -30,8 +41,13 @@ __all__ = [
     "is_matrix_free",
     "is_sparse",
     "is_tracked",
+    "is_transforming",
+    "is_wrapped",
     "library_of",
     "process_group",
+    "recording",
     "to_numpy",
     "type_name",
+    "uncompiled",
+    "visitors",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .base import Array, Backend
 from .host import NumPyBackend
+from .visitors import is_jax
 
 BACKENDS = ("numpy", "cupy", "torch")
 _MODULES = {"cupy": ".cuda", "torch": ".pytorch"}
@@ -27,18 +28,20 @@ def _module(library: str) -> Any:
 
 
 def library_of(value: Any) -> str:
-    """One of `BACKENDS`, or "other" for any other standard array. Lists and SciPy's matrices count as NumPy's."""
+    """One of `BACKENDS`, or "other" for any other standard array. Lists, SciPy's and JAX's count as NumPy's."""
     if isinstance(value, (np.ndarray, np.generic, float, int)):
         return "numpy"
     if "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor):
         return "torch"
     if type(value).__module__.partition(".")[0] in ("cupy", "cupyx"):
         return "cupy"
-    return "other" if hasattr(value, "__array_namespace__") else "numpy"
+    return "other" if hasattr(value, "__array_namespace__") and not is_jax(value) else "numpy"
 
 
 def is_sparse(value: Any) -> bool:
-    return hasattr(value, "tocsr") or "sparse" in str(getattr(value, "layout", ""))
+    if library_of(value) == "torch":
+        return "sparse" in str(value.layout)
+    return hasattr(value, "tocsr")
 
 
 def type_name(dtype: Any) -> str:

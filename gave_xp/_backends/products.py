@@ -18,6 +18,7 @@ class Products:
     """An object with `shape`, `dtype`, `matvec` and perhaps `rmatvec`, and the name of the argument that it is."""
 
     ndim = 2
+    has_hidden_parameters = False  # whether it has returned a tensor with a gradient, though it takes none
 
     def __init__(self, name: str, operator: Any) -> None:
         for attribute in ("shape", "dtype"):
@@ -65,6 +66,8 @@ class Products:
         if method == "rmatvec" and not self.has_rmatvec:
             raise ValueError(f"{self.name} has no rmatvec, and this needs products with its transpose")
         image = self.call(method, self._as_expected(backend, vector))
+        if not self.takes_tensors and getattr(image, "requires_grad", False):
+            self.has_hidden_parameters = True
         if library_of(image) == backend.name != "numpy":
             return backend.adopt(image)
         return backend.put(to_numpy(image).astype(backend.host_dtype, copy=False))

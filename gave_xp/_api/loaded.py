@@ -1,0 +1,37 @@
+"""What a prepared solver keeps between solves, and how it notices that the matrices have changed under it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels.choose import WholeSolver
+from .._operators import Operator
+from .._problems import System
+from .._types import HostArray
+
+
+class Loaded:
+    """The matrices on one backend, and what has been built on them there."""
+
+    def __init__(self, operators: list[Operator], build: Callable[[list[Operator]], System], key: Any) -> None:
+        self.operators = operators
+        self._build = build
+        self.key = key  # of the backend, and of the matrices' contents if they may change
+        self.kernel: tuple[Any, WholeSolver] | None = None  # the last one, and the kind of call that it is for
+
+    @functools.cached_property
+    def system(self) -> System:
+        return self._build(self.operators)
+
+
+def fingerprint(M: Operator) -> bytes:
+    """A product with a fixed vector, to the last bit.
+
+    A tensor's version counter would not do: an update through `.data` passes it by, and an operator has none. If the
+    last bits vary by themselves, as on some GPUs, that costs only speed.
+    """
+    backend = M.backend
+    image: HostArray = backend.get(M.matvec(backend.probe((M.groups, 1, M.shape[1]))))
+    return np.ascontiguousarray(image).tobytes()
