@@ -1,5 +1,7 @@
 """Gradients, against finite differences and against autograd on the linear system that holds at the solution."""
 
+import types
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -18,6 +20,19 @@ def leaf(value, dtype="float64"):
 
 def lcp(M, q, lower=0.0, upper=np.inf, **keywords):
     return gx.solve_lcp(M, q, lower=lower, upper=upper, **keywords)
+
+
+class Operator:
+    def __init__(self, matrix):
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.dtype = matrix.dtype
+
+    def matvec(self, x):
+        return self.matrix @ x
+
+    def rmatvec(self, r):
+        return self.matrix.T @ r
 
 
 def case(kind, n=4, matrices=(), vectors=()):
@@ -297,8 +312,97 @@ def test_a_gradient_that_is_not_finite_passes_through():
     assert b.grad.isfinite().all(dim=1).tolist() == [False, True]
 
 
-def test_second_derivatives_are_refused():
-    _, (A, B, b) = case("gave")
-    b = leaf(b)
-    with pytest.raises(RuntimeError, match="first derivatives only"):
-        torch.autograd.grad(gx.solve(A, B, b).x.sum(), b, create_graph=True)
+def prepared(kind, tensors, **keywords):
+    """A solver for the matrices and bounds among a case's arguments, and its right-hand side."""
+    if kind == "gave":
+        return gx.Solver(*tensors[:2], **keywords), tensors[2]
+    if kind == "lcp":
+        return gx.LCPSolver(tensors[0], lower=tensors[2], upper=tensors[3], **keywords), tensors[1]
+    return gx.NNLSSolver(tensors[0], **keywords), tensors[1]
+
+
+@pytest.mark.parametrize("kind", SOLVERS[:3])
+@pytest.mark.parametrize("copy", [True, False])
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_a_prepared_solver_has_gradients_again_and_again(kind, copy, mode):
+    function, arguments = case(kind)
+    if kind == "gave":
+        arguments[1] = arguments[1][:, :1]  # a column, which the solver must make a vector of
+    tensors = [leaf(value) for value in arguments]
+    with mode():
+        solver, right_side = prepared(kind, tensors, copy=copy)
+        solver.solve(right_side)
+    for _ in range(2):
+        found = torch.autograd.grad(loss(solver.solve(right_side).x), tensors)
+        assert_close(found, gradients(function, arguments))
+
+
+@pytest.mark.parametrize("kind", SOLVERS[:3])
+@pytest.mark.parametrize("form", ["copied", "tensor", "float32", "operator"])
+def test_a_prepared_solver_after_a_step_of_the_optimiser(kind, form):
+    function, arguments = case(kind, 6)
+    tensors = [leaf(value) for value in arguments]
+    parameter = leaf(arguments[0], "float32" if form == "float32" else "float64")
+    matrix = Operator(parameter) if form == "operator" else parameter
+    solver, right_side = prepared(kind, [matrix, *tensors[1:]], copy=form in ("copied", "operator"))
+    for _ in range(3):
+        if form != "copied":
+            arguments[0] = parameter.detach().double().numpy().copy()
+        result = solver.solve(right_side)
+        assert_close([result.x.detach()], [function(*arguments).x])
+        (gradient,) = torch.autograd.grad(loss(result.x), parameter)
+        assert_close([gradient], gradients(function, arguments)[:1])
+        parameter.data -= 0.1 * gradient  # which the version counter does not see
+
+
+def test_a_derivative_is_never_lost_in_silence():
+    _, (M, q, *_) = case("lcp")
+    with pytest.raises(ValueError, match=r"q is a list of tensors .* torch\.stack"):
+        lcp(M, list(leaf(q)))
+    with pytest.warns(RuntimeWarning, match="that of q, upper is lost"):
+        lcp(M, leaf(q), upper=leaf(1), backend="numpy")
+    with pytest.raises(ValueError, match="constant 0"):
+        gx.solve(M[:, :2], leaf(0), q)
+
+    parameter = leaf(M)
+    hidden = types.SimpleNamespace(shape=M.shape, dtype=M.dtype, matvec=lambda x: parameter @ torch.tensor(x))
+    with pytest.warns(RuntimeWarning, match="derivative in its parameters is lost"):
+        lcp(hidden, q)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
+def test_a_tangent_is_never_lost_in_silence():
+    forward_ad = torch.autograd.forward_ad
+    with forward_ad.dual_level(), torch.no_grad():
+        q = forward_ad.make_dual(-torch.ones(2), torch.ones(2))
+        assert forward_ad.unpack_dual(lcp(2 * torch.eye(2), q).x).tangent.tolist() == [-0.5, -0.5]
+        with pytest.warns(RuntimeWarning, match="that of q is lost"):
+            lcp(np.eye(2), q, backend="numpy")
+        with pytest.warns(RuntimeWarning, match="list of tensors"):
+            lcp(np.eye(2), list(q))
+
+
+def test_an_operator_need_not_record_its_own_products():
+    _, (L, c) = case("nnls")
+    operator = Operator(torch.tensor(L))
+    operator.rmatvec = torch.no_grad()(operator.rmatvec)
+    assert_close(gradients(lambda c: gx.nnls(operator, c), [c]), gradients(gx.nnls, [L, c])[1:])
+
+
+@pytest.mark.parametrize("kind", SOLVERS)
+def test_an_operator_that_is_too_large_to_form(kind):
+    solver, arguments = case(kind, 410, vectors=(2,))
+    if kind == "gave":
+        arguments[1] = arguments[1][0]
+    found = gradients(lambda M, *rest: solver(Operator(M), *rest, rtol=1e-11), arguments)
+    assert_close(found, gradients(solver, arguments))
+
+
+@pytest.mark.parametrize("m", [9, 60_000])
+def test_a_tall_linear_system(m):
+    A = np.random.default_rng(0).standard_normal((m, 4))
+    arguments = [A, A @ [1, 0, -2, 3]]
+    expected = gradients(lambda A, b: types.SimpleNamespace(x=torch.linalg.solve(A.T @ A, A.T @ b)), arguments)
+    assert_close(gradients(lambda A, b: gx.solve(A, 0, b), arguments), expected)
+    found = gradients(lambda A, b: gx.solve(A, 0, b), [1e200 * value for value in arguments])
+    assert_close([1e200 * part for part in found], expected)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from checks import METHODS, easy, host, quietly, residual
 
 import gave_xp as gx
@@ -77,6 +78,52 @@ def test_any_memory_layout(arrange, method, shape):
 def test_a_column_is_a_vector(xp):
     result = gx.solve(xp(A), xp(B), xp(b[:, None]), x0=xp(np.ones((6, 1))))
     np.testing.assert_allclose(host(result.x), PLANTED, atol=100 * xp.rtol)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 1), (1, 3)])
+def test_B_as_matlab_stores_it(xp, shape):
+    A, x = 4 * np.eye(3) + 1, np.array([1, -2, 3])
+    B = np.array([0.5, -1, 2])[: max(shape)]
+    b = A @ x - B * abs(x)
+    for stored in (xp(B.reshape(shape)), B.reshape(shape).tolist()):
+        np.testing.assert_allclose(host(gx.solve(xp(A), stored, xp(b)).x), x, rtol=100 * xp.rtol)
+    np.testing.assert_allclose(gx.Solver([A, A], scipy.sparse.csr_array(B.reshape(shape))).solve(b).x, [x, x])
+
+
+def test_B_with_the_shape_of_A_is_a_matrix():
+    np.testing.assert_allclose(gx.solve([[3], [5]], [[1], [2]], [-4, -7]).x, [-1])
+    x = gx.solve([[3, 4]], [[1, 2]], [-5]).x
+    assert x @ [3, 4] - abs(x) @ [1, 2] == pytest.approx(-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("shape", [(12, 5), (5, 12)])
+def test_a_linear_system_of_any_shape(xp, method, shape, monkeypatch):
+    monkeypatch.setattr("gave_xp._tuning.NEWTON_ENTRIES", 0)  # so that B is held as it is beside a large A
+    A = np.random.default_rng(0).standard_normal(shape)
+    b = A @ np.cos(np.arange(shape[1]))
+    result = gx.solve(xp(A), 0, xp(b), method=method, rng=0)
+    assert residual(A, 0 * A, b, result.x) <= 1.1 * xp.rtol
+
+
+@pytest.mark.parametrize("method", ["auto", "rabk-ps", "accelerated"])
+@pytest.mark.parametrize("shape", [(3000, 100), (100, 3000)])
+@pytest.mark.parametrize("form", [np.array, np.asfortranarray, scipy.sparse.csr_array])
+def test_a_large_linear_system(method, shape, form):
+    A = np.random.default_rng(0).standard_normal(shape)
+    b = A @ np.cos(np.arange(shape[1]))
+    assert np.linalg.norm(A @ gx.solve(form(A), [[0]], b, method=method, rng=0).x - b) <= 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.linalg.aslinearoperator])
+def test_a_linear_system_whose_zeros_would_not_fit(form):
+    A = scipy.sparse.vstack([scipy.sparse.eye_array(100_000) * 2, scipy.sparse.eye_array(100_000, k=1)], format="csr")
+    x = np.cos(np.arange(100_000))
+    np.testing.assert_allclose(gx.solve(form(A), 0, A @ x, rng=0).x, x, atol=1e-5)
+
+
+def test_a_batch_of_linear_systems_on_a_small_sparse_matrix():
+    np.testing.assert_allclose(gx.solve(scipy.sparse.csr_array(A), 0, [A @ PLANTED] * 2).x, [PLANTED] * 2)
 
 
 def test_sparse_duplicates_are_summed_and_left_alone():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from test_gradients import SOLVERS, case, lcp, leaf, outputs
+from test_gradients import SOLVERS, Operator, case, lcp, leaf, outputs
 
 import gave_xp as gx
 
@@ -158,19 +158,6 @@ def test_a_failed_member_under_vmap():
         np.testing.assert_array_equal(func.vmap(tangent)(M), [[-0.5], [np.nan]])
 
 
-class Operator:
-    def __init__(self, matrix):
-        self.matrix = matrix
-        self.shape = matrix.shape
-        self.dtype = matrix.dtype
-
-    def matvec(self, x):
-        return self.matrix @ x
-
-    def rmatvec(self, r):
-        return self.matrix.T @ r
-
-
 STORAGES = {
     "numpy": lambda M: M.numpy(),
     "scipy": lambda M: scipy.sparse.csr_array(M.numpy()),
@@ -198,13 +185,15 @@ def test_constant_matrices_of_every_kind(kind, storage):
 def test_second_derivatives_in_sparse_values(kind):
     function, reference, (M, *rest) = problem(kind)
     indices = torch.ones_like(M).nonzero().T
-
-    def sparse(values):
-        return function(torch.sparse_coo_tensor(indices, values.ravel(), M.shape), *rest)
-
-    losses = [along_lines(f, [M]) for f in (sparse, lambda M: reference(M, *rest))]
-    close(*(torch.autograd.functional.hessian(f, ORIGIN) for f in losses))
-    close(*(func.grad(f)(ORIGIN) for f in losses))
+    expected = along_lines(lambda M: reference(M, *rest), [M])
+    converted = along_lines(lambda M: function(M.to_sparse(), *rest), [M])
+    constructed = along_lines(lambda M: function(torch.sparse_coo_tensor(indices, M.ravel(), M.shape), *rest), [M])
+    close(*(torch.autograd.functional.hessian(f, ORIGIN) for f in (converted, expected)))
+    close(*(func.grad(f)(ORIGIN) for f in (constructed, expected)))
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.functional.hessian(constructed, ORIGIN)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        func.grad(lambda t: func.grad(constructed)(t).sum())(ORIGIN)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -84,24 +84,26 @@ class _Formulas:
         self.result: Any = solved.result
         self.sensitivity = solved.sensitivity
         self.marks = solved.marks
+        # The derivative of J in an operator's parameters cannot be written, since they are not at hand.
+        operators = {name: value for name, value in call.arrays.items() if isinstance(value, Products)}
+        self.with_parameters = [name for name, operator in operators.items() if autograd.is_tracked(operator)]
 
     def _argument(self, name: str) -> Array:
         return self.autograd.tensor(self.arrays[name])
 
     def _step(self, F: Array, terms: list[Any], solves: Any = None) -> Array:
         """J⁻¹F."""
-        autograd = self.autograd
+        if self.with_parameters:
+            terms = []  # only higher derivatives use them
         n = self.result.x.shape[-1]
-        step = autograd.newton_step(solves or self.sensitivity, n, terms, F, self.marks["members"])
+        step = self.autograd.newton_step(solves or self.sensitivity, n, terms, F, self.marks["members"])
         return self._within_known_order(step)
 
     def _within_known_order(self, value: Array) -> Array:
-        """The derivative of J in an operator's parameters cannot be written, since they are not at hand."""
-        for name, argument in self.arrays.items():
-            if isinstance(argument, Products) and self.autograd.is_tracked(argument):
-                why = f"a solution has first derivatives only when {name} is an operator with parameters"
-                return self.autograd.first_order_only(value, f"{why}: pass it as a dense or a sparse matrix")
-        return value
+        if not self.with_parameters:
+            return value
+        why = f"a solution has first derivatives only when {self.with_parameters[0]} is an operator with parameters"
+        return self.autograd.first_order_only(value, f"{why}: pass it as a dense matrix")
 
     def of_equation(self) -> dict[str, Array]:
         autograd = self.autograd
@@ -150,8 +152,10 @@ class _Formulas:
         is_free = self.marks["is_free"]
         M = autograd.matrix(self.arrays["M"])
         x = self._on_bounds()
-        step = self._step(M.times(x) + self._argument("q"), [[M, autograd.diagonal(is_free)]])
-        return {"x": x - xp.where(is_free, step, 0.0), "w": self.result.w + xp.where(is_free, 0.0, step)}
+        F = M.times(x) + self._argument("q")
+        step = self._step(F, [[M, autograd.diagonal(is_free)]])
+        still = self._step(F, [], self.sensitivity.of_constant_entries)
+        return {"x": x - xp.where(is_free, step, still), "w": self.result.w + xp.where(is_free, still, step)}
 
     def of_nnls(self) -> dict[str, Array]:
         autograd = self.autograd

@@ -65,6 +65,21 @@ class Sensitivity:
         half = self(r, members, transposed=True, is_tangent=is_tangent) / self._weights[members][..., None]
         return self(half, members, transposed=False, is_tangent=is_tangent)
 
+    def of_constant_entries(self, r: Array, members: Array, *, transposed: bool, is_tangent: bool) -> Array:
+        """Zeros, for the entries that the active set holds still. A failure or a kink concerns them too."""
+        xp = self._given.xp
+        zeros = self._given.full((*members.shape, r.shape[-1]), 0)
+        if is_tangent:
+            return xp.where(self._given.put(self._solved)[members][..., None], zeros, math.nan)
+        is_used = np.zeros(self._solved.size, bool)
+        is_used[self._given.get(members[xp.any(r + zeros != 0, axis=-1)])] = True
+        if (is_used & ~self._solved).any():
+            raise RuntimeError(_FAILED)
+        at = self._linearise()
+        if (is_used & _may_be_on_kink(at.problem.backend, at.x, at.gap, abs(at.problem.residual(at.x)))).any():
+            warn(_KINK, RuntimeWarning)
+        return zeros
+
     def _solve(self, at: Linearisation, r: Vectors, transposed: bool, is_tangent: bool) -> Vectors:
         """For vectors (members, k, length). Where the solve failed, a tangent is NaN."""
         backend = at.problem.backend
@@ -141,6 +156,11 @@ class Sensitivity:
         )
 
 
+def _may_be_on_kink(backend: Backend, x: Vectors, gap: Vectors, error: Vectors) -> Mask:
+    is_near = gap <= 2 * error + _KINK_ROUNDINGS * backend.eps * backend.max_abs(x)
+    return backend.read(backend.max_abs(backend.cast(is_near))) > 0
+
+
 def _study(at: Linearisation, piece: Piece) -> _Studied:
     problem = at.problem
     backend = problem.backend
@@ -152,8 +172,7 @@ def _study(at: Linearisation, piece: Piece) -> _Studied:
     is_rough = backend.read(backend.max_abs(error) - _ROUGH * size) > 0
     if problem.traits.is_tall:
         is_rough |= problem.error(at.x)[piece.positions] > _ROUGH
-    may_be_on_kink = piece.of(at.gap) <= 2 * error + _KINK_ROUNDINGS * backend.eps * size
-    has_kink = backend.read(backend.max_abs(backend.cast(may_be_on_kink))) > 0
+    has_kink = _may_be_on_kink(backend, piece.of(at.x), piece.of(at.gap), error)
 
     scale = backend.read(backend.max_abs(piece.of(at.d_unit)))
     derivative_size = scale / backend.read(backend.max_abs(piece.of(at.r_unit)))

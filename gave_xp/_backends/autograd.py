@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +15,13 @@ from .choice import csr_parts, is_sparse, to_numpy
 from .factors import DenseFactor, DiagonalFactor, Factor, OperatorFactor, SparseFactor
 from .products import Products
 from .pytorch import quiet_sparse
-from .transforms import Uses, is_transforming, is_wrapped, outside_transforms
+from .transforms import Uses, depth, is_transforming, is_wrapped, outside_transforms
+
+_SPARSE_STEPS = 6  # how far back a sparse matrix's constructor is looked for: past a copy, a sum, a change of layout
+_NO_SECOND_DERIVATIVES = (
+    "torch.sparse_coo_tensor takes second derivatives in its values for zero, so a solution has first derivatives "
+    "only: pass a dense matrix, a sparse leaf tensor, or one from to_sparse()"
+)
 
 
 def is_tracked(tensor: Array) -> bool:
@@ -90,7 +97,31 @@ class Autograd:
         if isinstance(matrix, torch.Tensor):
             with quiet_sparse(), outside_transforms(matrix):
                 entries = matrix.to_sparse_coo().coalesce()
-                return entries.values(), *entries.indices()
+                values = entries.values()
+                if _comes_from_constructor(matrix.grad_fn, _SPARSE_STEPS):
+                    _refuse_second_derivatives(values)
+                return values, *entries.indices()
         values, columns, pointers = csr_parts(matrix)
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(to_numpy(pointers)))
         return values, self.backend.put(rows), self.backend.put(to_numpy(columns))
+
+
+def _comes_from_constructor(node: Any, steps: int) -> bool:
+    if node is None or steps == 0:
+        return False
+    if node.name().startswith("SparseCooTensor"):
+        return True
+    return any(_comes_from_constructor(parent, steps - 1) for parent, _ in node.next_functions)
+
+
+def _refuse_second_derivatives(values: Array) -> None:
+    """The constructor cuts the graph of the first derivative, so a second pass would never come here to be refused."""
+
+    def check(gradient: Array) -> None:
+        if torch.is_grad_enabled():
+            raise RuntimeError(_NO_SECOND_DERIVATIVES)
+
+    if depth() > 1 and is_wrapped(values):
+        raise RuntimeError(_NO_SECOND_DERIVATIVES)
+    if values.requires_grad and not is_wrapped(values):  # a transform records a graph even for a first derivative
+        values.register_hook(check)

@@ -23,6 +23,11 @@ def is_transforming() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def depth() -> int:
+    """How many transforms are around this code."""
+    return torch._C._functorch.get_dynamic_layer_stack_depth()
+
+
 def is_wrapped(value: Any) -> bool:
     return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value)
 
