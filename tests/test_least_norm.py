@@ -82,14 +82,15 @@ def dependent_columns():
 @pytest.mark.parametrize("form", [lambda L: L, lambda L: scipy.sparse.csr_array(L.numpy()), Operator])
 def test_dependent_columns(solver, form):
     L, c = dependent_columns()
+    given = form(L)
     inverse = torch.linalg.pinv(L)
-    assert_close([torch.func.jacrev(lambda c: L @ solver(form(L), c).x)(c)], [(L @ inverse).numpy()])
-    assert_close([tangent(lambda c: solver(form(L), c).x, c, c.cos())], [(inverse @ c.cos()).numpy()])
+    assert_close([torch.func.jacrev(lambda c: L @ solver(given, c).x)(c)], [(L @ inverse).numpy()])
+    assert_close([tangent(lambda c: solver(given, c).x, c, c.cos())], [(inverse @ c.cos()).numpy()])
     # The gradient of this loss in x is nothing but rounding.
-    gradient = torch.func.grad(lambda c: (L @ solver(form(L), c).x - c).square().sum())(c)
+    gradient = torch.func.grad(lambda c: (L @ solver(given, c).x - c).square().sum())(c)
     assert_close([gradient], [2 * (c - L @ inverse @ c).numpy()])
     with pytest.raises(RuntimeError, match="not unique"):
-        torch.func.grad(lambda c: solver(form(L), c).x.sum())(c)
+        torch.func.grad(lambda c: solver(given, c).x.sum())(c)
 
 
 def test_bounds_that_make_x_unique_are_a_kink():

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backends import Backend, Products, is_tracked, recording, uncompiled
+from .._backends import Backend, Products, is_sparse, is_tracked, recording, uncompiled
 from .._batch import Layout
 from .._kernels import choose as kernels
 from .._operators import Dense, Diagonal, Operator, Storage
@@ -89,6 +89,13 @@ class Solver(Prepared[Result]):
             return [load_matrix(given, layout, A), _zeros(given, self._m, self._n)]
         diagonals = given.full((self._n,), 1) * move(given, B)
         return [load_matrix(given, layout, A), Diagonal(given, layout.matrices(diagonals[..., None, :]))]
+
+    def _for_kernel(self, operators: list[Operator], is_batch: bool) -> list[Any]:
+        matrices = super()._for_kernel(operators, is_batch)
+        if is_batch and self._m * self._n <= tuning.DENSIFIED_SPARSE_ENTRIES:
+            # The kernel takes a batch's matrices as stacks, and a sparse one has no dimension for that.
+            return [M.toarray()[None] if is_sparse(M) else M for M in matrices]
+        return matrices
 
     @staticmethod
     def _build_system(operators: list[Operator]) -> EquationSystem:

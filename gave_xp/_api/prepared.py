@@ -79,6 +79,9 @@ class Prepared(Generic[_Result]):
     def _has_batch_of_matrices(self) -> bool:
         return any(self._matrix_batches().values())
 
+    def _for_kernel(self, operators: list[Operator], is_batch: bool) -> list[Any]:
+        return [whole.on_host(M, is_batch) for M in operators]
+
     # Preparing
 
     def _keep_copies(self) -> None:
@@ -264,7 +267,7 @@ class Prepared(Generic[_Result]):
         kind = (bool(layout.shape), layout.shared, earlier_solves > 0)
         if (kept := loaded.kernel) and kept[0] == kind:
             return kept[1]
-        matrices = [whole.on_host(M, bool(layout.shape)) for M in loaded.operators]
+        matrices = self._for_kernel(loaded.operators, bool(layout.shape))
         if any(M is None for M in matrices):
             return None
         kernel = self._choose_kernel(*matrices, layout.shared, earlier_solves)

@@ -135,8 +135,11 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(system, r, members, *batched), 0
 
 
-def _without_tangent(tensor: Array | None) -> Array | None:
-    """Without that of the innermost forward pass, which is being computed. Outer ones keep theirs."""
+def _without_tangent(tensor: Array) -> Array:
+    """Without that of the innermost forward pass, which is being computed. Outer ones keep theirs.
+
+    An operator's values are None.
+    """
     return None if tensor is None else torch._unpack_dual(tensor, 0).primal
 
 
