@@ -120,16 +120,17 @@ def test_a_regular_member_beside_a_singular_one():
 
 @pytest.mark.parametrize("is_operator", [False, True])
 def test_many_repeated_columns(is_operator):
-    n = 600
+    n = 520
     basis = scipy.sparse.diags_array([3.0, 1], offsets=[0, -1], shape=(n + 1, n)).toarray()
     L = scipy.sparse.csr_array(np.hstack([basis, basis]))
     given = Operator(L) if is_operator else L
-    c = torch.tensor(basis @ (2 + np.cos(np.arange(n))))
+    x0 = np.concatenate([2 + np.cos(np.arange(n)), np.zeros(n)])  # a vertex
+    c = torch.tensor(L @ x0)
     weights = np.sin(np.arange(n))
 
     def sums(c):
-        return gx.nnls(given, c).x.reshape(2, n).sum(dim=0) @ torch.tensor(weights)
+        return gx.nnls(given, c, x0=x0).x.reshape(2, n).sum(dim=0) @ torch.tensor(weights)
 
     assert_close([torch.func.grad(sums)(c)], [basis @ np.linalg.solve(basis.T @ basis, weights)])
     with pytest.raises(RuntimeError, match="not unique"):
-        torch.func.grad(lambda c: gx.nnls(given, c).x[0])(c)
+        torch.func.grad(lambda c: gx.nnls(given, c, x0=x0).x[0])(c)

@@ -101,7 +101,7 @@ def _balanced(problem: Gave, x: Vectors) -> Linearisation:
     system = type(problem.system)(A=problem.A.scaled(rows, columns), B=problem.B.scaled(rows, columns))
     balanced = dataclasses.replace(problem, system=system, b=problem.b * rows)
     b_unit = np.where(problem.reference > 0, problem.reference / problem.b_norm, 1.0)
-    has_kink = system.B.magnitudes().rmatvec(xp.ones_like(rows)) > 0
+    has_kink = system.B.magnitudes().rmatvec(backend.full((system.B.groups, 1, m), 1)) > 0
     x = x / columns
     unit = problem.unit * columns
     r_unit = spread(backend, b_unit, x) / rows

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import Products, library_of
 from .._kernels.choose import WholeSolver
 from .._operators import Operator
 from .._problems import System
@@ -24,6 +25,11 @@ class Loaded:
     @functools.cached_property
     def system(self) -> System:
         return self._build(self.operators)
+
+
+def may_change(matrix: Any, is_copied: bool) -> bool:
+    """An optimiser changes tensors in place, and with them any operator that is built on them."""
+    return isinstance(matrix, Products) or (library_of(matrix) == "torch" and not is_copied)
 
 
 def fingerprint(M: Operator) -> bytes:

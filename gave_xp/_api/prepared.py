@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backends import Backend, Products, autograd_for, copy_of, is_sparse, is_transforming, library_of, uncompiled
+from .._backends import Backend, autograd_for, copy_of, is_sparse, is_transforming, uncompiled
 from .._batch import Layout
 from .._kernels import fallback
 from .._kernels.answer import Answer
@@ -21,7 +21,7 @@ from .._types import ArrayLike, Shape, Vectors
 from . import autodiff, transformed, whole
 from .autodiff import Solved
 from .inputs import as_array, as_vectors, lay_out
-from .loaded import Loaded, fingerprint
+from .loaded import Loaded, fingerprint, may_change
 from .loading import is_mapped, load_vectors, size_of
 from .options import DEFAULT_RTOL, Options, parse
 from .placement import backend_for, delivered, warn_of_hidden_parameters, warn_of_lost_derivatives
@@ -238,19 +238,14 @@ class Prepared(Generic[_Result]):
         given = call.given
         key: Any = (given.name, given.xp, given.device, given.bits)
         operators = None
-        if self._is_reused and any(map(self._may_change, self._matrices)):
+        watched = [k for k, M in enumerate(self._matrices) if self._is_reused and may_change(M, self._has_copies)]
+        if watched:
             operators = self._load(given, call.layout)
-            key += tuple(
-                fingerprint(M) for M, value in zip(operators, self._matrices, strict=True) if self._may_change(value)
-            )
+            key += tuple(fingerprint(operators[k]) for k in watched)
         kept = self._loaded
         if kept is None or kept.key != key:
             kept = self._loaded = Loaded(operators or self._load(given, call.layout), self._build_system, key)
         return kept
-
-    def _may_change(self, matrix: Any) -> bool:
-        """An optimiser changes tensors in place, and with them any operator that is built on them."""
-        return isinstance(matrix, Products) or (library_of(matrix) == "torch" and not self._has_copies)
 
     def _kernel_is_in_time(self, options: Options, members: int) -> bool:
         """A kernel cannot be stopped, so it is not begun if it may well overrun the time limit."""

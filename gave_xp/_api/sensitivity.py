@@ -15,6 +15,7 @@ from .warn import warn
 _ROUGH = 1e-3  # a relative error in x beyond which its derivative comes with a warning
 _KINK_ROUNDINGS = 100  # an entry within so many ε of a kink, beside the largest, may lie on it
 _GRADIENT_ROUNDINGS = 100  # the gradient of the problem's own objective is zero to so many ε of its terms
+_DATA_ROUNDINGS = 1000  # float32 data tilt a null vector by ε times a condition number, which may be this large
 
 _FAILED = "x has no gradient where the solve failed: leave those members out of the loss"
 _OUT_OF_RANGE = "x has no gradient within the floating-point range: rescale the data"
@@ -125,7 +126,9 @@ class Sensitivity:
         v = xp.where(xp.isfinite(size), v / size, 0.0)
         d = studied.inverse.solve(v, transposed)
         if studied.inverse.is_singular.any() and not is_tangent:
-            noise = self._gradient_noise(r_unit) * d_unit / size if transposed and r.shape[-1] == d.shape[-1] else 0
+            noise: Array = 0
+            if transposed and r.shape[-1] == d.shape[-1]:
+                noise = self._gradient_noise(r_unit) * d_unit / size
             self._check_consistent(studied.inverse, v, d, noise, transposed)
         return d * size / r_unit if transposed else d * size * d_unit
 
@@ -144,7 +147,8 @@ class Sensitivity:
         if m > n and not transposed:  # it is meant in the least-squares sense
             return
         image = inverse.J.rmatvec(d) if transposed else inverse.J.matvec(d)
-        is_met = abs(image - v) <= tolerance(self._given.eps) + noise
+        allowed = max(tolerance(backend.eps), _DATA_ROUNDINGS * self._given.eps)
+        is_met = abs(image - v) <= allowed + noise
         if backend.get(backend.xp.all(is_met, axis=(1, 2)))[inverse.is_singular].all():
             return
         cause = f"{m} equations do not determine {n} unknowns" if m < n else "the Jacobian is singular or nearly so"

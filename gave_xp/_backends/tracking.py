@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._types import Array, ArrayLike
+from .._types import Array, ArrayLike, HostArray
 from .base import Backend
-from .choice import library_of
+from .choice import library_of, to_numpy
 from .products import Products
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -86,6 +86,15 @@ def is_wrapped(value: ArrayLike) -> bool:
     from . import transforms
 
     return transforms.is_wrapped(value)
+
+
+def for_display(array: ArrayLike) -> HostArray:
+    """`to_numpy`, which also sees through a transform."""
+    if library_of(array) != "torch":
+        return to_numpy(array)
+    from . import transforms
+
+    return transforms.underlying(array)
 
 
 def call_unwrapped(

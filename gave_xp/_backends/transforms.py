@@ -32,6 +32,14 @@ def is_wrapped(value: Any) -> bool:
     return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value)
 
 
+def underlying(tensor: Array) -> Array:
+    """The numbers inside all wrappers, on the host. They have a dimension for each `vmap`, so are only for show."""
+    while is_wrapped(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    with outside_transforms(tensor):
+        return tensor.numpy(force=True)
+
+
 def outside_transforms(tensor: Array) -> contextlib.AbstractContextManager[Any]:
     """For work on a sparse tensor that no transform has wrapped. They would wrap the results, and cannot."""
     return contextlib.nullcontext() if is_wrapped(tensor) else torch._C._DisableFuncTorch()
