@@ -119,8 +119,14 @@ def test_a_regular_member_beside_a_singular_one():
 
 
 @pytest.mark.parametrize("is_operator", [False, True])
-def test_many_repeated_columns(is_operator):
-    n = 520
+def test_repeated_columns_beyond_the_reach_of_an_svd(is_operator, monkeypatch):
+    for limit in (
+        "_api.inverse._LARGEST_SVD",
+        "_tuning.DENSIFIED_SPARSE_ENTRIES",
+        "_tuning.DENSIFIED_OPERATOR_ENTRIES",
+    ):
+        monkeypatch.setattr(f"gave_xp.{limit}", 0)
+    n = 30
     basis = scipy.sparse.diags_array([3.0, 1], offsets=[0, -1], shape=(n + 1, n)).toarray()
     L = scipy.sparse.csr_array(np.hstack([basis, basis]))
     given = Operator(L) if is_operator else L
