@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backends import Array, to_numpy
+from ._backends import Array, for_display
 
 
 class ConvergenceWarning(UserWarning):
@@ -71,10 +71,10 @@ class Result:
     history: tuple[Check, ...]
 
     def __repr__(self) -> str:
-        success, nit, norms = (to_numpy(value) for value in (self.success, self.nit, self.residual_norm))
+        success, nit, norms = (for_display(value) for value in (self.success, self.nit, self.residual_norm))
         batch = " at most" if success.ndim else ""
         with np.printoptions(precision=6, threshold=6, edgeitems=2 if batch else 3, linewidth=100):
-            x = str(to_numpy(self.x)).replace("\n", "\n" + " " * 15)
+            x = str(for_display(self.x)).replace("\n", "\n" + " " * 15)
         rows = {
             "message": self.message,
             "success": f"{success.sum()} of {success.size}" if batch else success,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._backends import Backend
-from .._types import Array, Matrices, Vectors
+from .._types import Array, HostArray, Matrices, Vectors
 from .base import Entrywise, Operator, Rows, Storage
 
 
@@ -42,6 +42,10 @@ class Zero(Operator):
 
     def max_abs(self) -> Array:
         return self.backend.full((1, 1, 1), 0)
+
+    def host_array(self) -> HostArray | None:
+        """An empty diagonal, which the compiled sweeps take for zero."""
+        return np.empty((1, 0), self.backend.host_dtype) if self.backend.on_host else None
 
     def dense(self) -> Matrices:
         return self.backend.xp.broadcast_to(self.max_abs(), (1, *self.shape))

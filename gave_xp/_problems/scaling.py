@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends import Backend
 from .._kernels import choose as kernels
-from .._operators import Operator
+from .._operators import Operator, Storage
 from .._types import Array, HostArray, Vectors
 
 _SINKHORN_ROUNDS = 8  # enough to bring sums that are 1e±20 apart within a small factor
@@ -39,6 +39,10 @@ def sinkhorn(*matrices: Operator) -> tuple[Vectors, Vectors]:
     for _ in range(_SINKHORN_ROUNDS):
         rows = inverse(sum(M.matvec(columns) for M in magnitudes))
         columns = inverse(sum(M.rmatvec(rows) for M in magnitudes) * (n / m))
+    if any(M.entries and M.storage not in (Storage.DENSE, Storage.DIAGONAL) for M in matrices):
+        # Such a matrix is shared by all groups, and so must its factors be.
+        rows = backend.xp.min(rows, axis=0, keepdims=True)
+        columns = backend.xp.min(columns, axis=0, keepdims=True)
     return power_of_two(backend, rows), power_of_two(backend, columns)
 
 

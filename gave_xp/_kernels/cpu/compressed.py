@@ -95,7 +95,7 @@ def compress(
             _round_row(A, i, scale, A16, place)
             if B.ndim == 2:
                 _round_row(B, i, scale, B16, place)
-            else:
+            elif B.size:
                 B16[place] = B[i] * scale
         if is_last(board, chunks):
             proceed(board, chunks, False)

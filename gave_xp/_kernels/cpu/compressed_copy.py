@@ -58,7 +58,7 @@ class Compressed:
             self.visits = np.arange(m)
         else:
             # A diagonal ties each row to its number.
-            self.B = np.empty(m, np.float32)
+            self.B = np.empty(m if B.size else 0, np.float32)
             self.order = np.arange(m)
             self.visits = partition.rows
         self._fill(A, B, rows)
@@ -73,7 +73,8 @@ class Compressed:
         for start in range(0, rows.size, height):
             span = slice(start, start + height)
             part = rows[span]
-            self._compress(_panel(A, part), _panel(B, part), np.arange(part.size), places[span])
+            B_panel = _panel(B, part) if B.size else B
+            self._compress(_panel(A, part), B_panel, np.arange(part.size), places[span])
 
     def _compress(self, A: HostArray, B: HostArray, rows: Indices, places: Indices) -> None:
         from . import compressed

@@ -1,7 +1,8 @@
 """Block steps and residuals on dense rows.
 
-`B` is a matrix, or a vector for a diagonal. `y` is the vector that B multiplies, or None for |x|. Tests of ``B.ndim``
-and of None are settled when a loop is compiled, and cost nothing when it runs.
+`B` is a matrix, or a vector for a diagonal, which is empty for a B = 0 of any shape. `y` is the vector that B
+multiplies, or None for |x|. Tests of ``B.ndim`` and of None are settled when a loop is compiled, and cost
+nothing when it runs.
 
 The loops take one row from each quarter of their list at a time. Where the list runs through neighbouring rows, that
 makes eight unbroken streams of reads, which the processor fetches ahead.
@@ -86,7 +87,7 @@ def _four_entries(
                 s1 -= B[i1, j] * magnitude
                 s2 -= B[i2, j] * magnitude
                 s3 -= B[i3, j] * magnitude
-    if B.ndim == 1:
+    if B.ndim == 1 and B.size:
         s0 -= B[i0] * _y_entry(x, y, i0)
         s1 -= B[i1] * _y_entry(x, y, i1)
         s2 -= B[i2] * _y_entry(x, y, i2)
