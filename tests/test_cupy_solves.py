@@ -16,6 +16,7 @@ from cupy_stand_in import machine
 import gave_xp as gx
 from gave_xp import _backends, _tuning
 from gave_xp._api.loading import load_matrix
+from gave_xp._linear import dense_fits
 from gave_xp._operators import Dense, Rows
 
 pytestmark = pytest.mark.cupy
@@ -202,6 +203,23 @@ def test_the_solve_runs_on_the_arrays_device_whichever_is_current(cp):
     np.testing.assert_allclose(host(moved), x, atol=1e-6)
     with pytest.raises(RuntimeError, match="no device 'cuda:2'; it finds cuda:0, cuda:1"):
         gx.solve(*arrays, device=2)
+
+
+def test_a_prepared_copy_and_a_kept_state_stay_on_their_device(cp):
+    A, B, b, x = easy(30, 10)
+    with cp.cuda.Device(1):
+        A, B, b = map(cp.asarray, (A, B, b))
+        sparse = csr(chain(30))
+    states = []
+    assert gx.Solver(A, B).solve(b, callback=states.append).x.device.id == 1
+    assert gx.LCPSolver(sparse).solve(b).x.device.id == 1
+    np.testing.assert_allclose(host(states[-1].x), x, atol=1e-6)
+
+
+def test_no_factorisation_is_begun_beyond_32_bit_sizes(backend):
+    machine.free_bytes = 2**40
+    assert dense_fits(backend, (46_340, 46_340))
+    assert not dense_fits(backend, (46_341, 46_341))
 
 
 def test_an_old_cupy_is_refused_by_name(cp, monkeypatch):

@@ -24,7 +24,10 @@ def move(backend: Backend, value: Any) -> Array:
     library = library_of(value)
     if library != "numpy" and library == backend.name:
         return backend.adopt(value)
-    return backend.put(np.asarray(to_numpy(value), dtype=backend.host_dtype))
+    host = to_numpy(value)
+    if host.dtype.kind != "f":  # `put` casts floats itself, and a large array piece by piece
+        host = host.astype(backend.host_dtype)
+    return backend.put(host)
 
 
 def load_matrix(backend: Backend, layout: Layout, value: Any) -> Operator:
@@ -42,7 +45,7 @@ def _load_sparse(backend: Backend, value: Any) -> Operator:
     if backend.on_host:
         return Sparse.from_parts(backend, move(backend, data), to_numpy(indices), to_numpy(indptr), value.shape)
     if library_of(indices) != backend.name:
-        indices = backend.put(to_numpy(indices).astype(np.int64))
+        indices = backend.put(to_numpy(indices))
     return DeviceSparse(backend, move(backend, data), backend.adopt_indices(indices), to_numpy(indptr), value.shape)
 
 

@@ -103,7 +103,8 @@ class _Report:
             return False
 
         def x() -> Any:
-            return call.layout.restore(problem.answer(iterates()))
+            with call.given.scope():  # a callback may keep its state, and ask after the solve
+                return call.layout.restore(problem.answer(iterates()))
 
         def residual_norm() -> Any:
             with call.given.scope(), np.errstate(all="ignore"):

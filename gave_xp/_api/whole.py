@@ -8,10 +8,14 @@ from .._kernels.answer import Answer
 from .._kernels.choose import WholeSolver
 from .._operators import Operator, Storage
 from .._result import Check, Result, Status
-from .loading import move
+from .loading import is_mapped, move
 from .messages import SOLVED
 from .report import Call
 
+# Looked up once, since `plain_result` is timed in tenths of a microsecond.
+_new_tuple = tuple.__new__
+_new_object = object.__new__
+_set_attribute = object.__setattr__
 _CONVERGED = Status.CONVERGED
 _FLOAT64 = np.dtype(np.float64)
 
@@ -28,7 +32,7 @@ def is_other_number(value: Any) -> bool:
 
 def is_plain_matrix(value: Any) -> bool:
     if type(value) is np.ndarray:
-        return value.dtype is _FLOAT64 and value.ndim == 2 and not isinstance(value.base, np.memmap)
+        return value.dtype is _FLOAT64 and value.ndim == 2 and (value.base is None or not is_mapped(value))
     return getattr(value, "format", None) == "csr" and isinstance(value.data, np.ndarray) and value.dtype is _FLOAT64
 
 
@@ -65,19 +69,21 @@ def attempt(kernel: WholeSolver, call: Call, names: tuple[str, ...], n: int) -> 
 def plain_result(kind: type[Result], extra_field: str | None, answer: Answer) -> Result:
     """For one solved problem in float64 NumPy. The usual constructors would take as long as the smallest solves."""
     x, _, nit, start_norm, residual_norm, method, extra = answer
-    start = tuple.__new__(Check, (0, start_norm, "start"))
-    result = object.__new__(kind)
-    fields = result.__dict__
-    fields["x"] = x
-    fields["success"] = True
-    fields["status"] = _CONVERGED
-    fields["message"] = SOLVED
-    fields["nit"] = nit
-    fields["residual_norm"] = residual_norm
-    fields["method"] = method if nit else "auto"
-    fields["history"] = (start, tuple.__new__(Check, (nit, residual_norm, method))) if nit else (start,)
+    start = _new_tuple(Check, (0, start_norm, "start"))
+    fields = {
+        "x": x,
+        "success": True,
+        "status": _CONVERGED,
+        "message": SOLVED,
+        "nit": nit,
+        "residual_norm": residual_norm,
+        "method": method if nit else "auto",
+        "history": (start, _new_tuple(Check, (nit, residual_norm, method))) if nit else (start,),
+    }
     if extra_field:
         fields[extra_field] = extra
+    result = _new_object(kind)
+    _set_attribute(result, "__dict__", fields)
     return result
 
 

@@ -13,7 +13,7 @@ from .visitors import is_jax
 BACKENDS = ("numpy", "cupy", "torch")
 _MODULES = {"cupy": ".cuda", "torch": ".pytorch"}
 _INSTALL = {
-    "cupy": "`pip install cupy-cuda12x` or `cupy-cuda13x`, to suit the driver (the extras `cuda12` and `cuda13`)",
+    "cupy": "`pip install cupy-cuda12x[ctk]` or `cupy-cuda13x[ctk]`, to suit the driver (the extra `cuda12` or `cuda13`)",
     "torch": "`pip install torch` (the extra `torch`)",
 }
 _NUMPY = {32: NumPyBackend(32), 64: NumPyBackend(64)}
@@ -80,7 +80,7 @@ def process_group(group: Any) -> Any:
     return importlib.import_module(".collective", __package__).Group(group)
 
 
-def _device_of(value: Any) -> Any:
+def device_of(value: Any) -> Any:
     return value.data.device if hasattr(value, "tocsr") else value.device
 
 
@@ -99,8 +99,8 @@ def _common_place(foreign: dict[str, Any]) -> Any:
     """One of the arrays, after checking that all are of one library and on one device."""
     (first_name, first), *others = foreign.items()
     for name, value in others:
-        if library_of(value) != library_of(first) or _device_of(value) != _device_of(first):
-            places = [f"{type(v).__module__.partition('.')[0]} on device {_device_of(v)}" for v in (first, value)]
+        if library_of(value) != library_of(first) or device_of(value) != device_of(first):
+            places = [f"{type(v).__module__.partition('.')[0]} on device {device_of(v)}" for v in (first, value)]
             raise ValueError(
                 f"{first_name} is in {places[0]} but {name} is in {places[1]}. "
                 "Put them on one device, or pass backend= and device= to have them moved."
@@ -120,7 +120,7 @@ def choose(arguments: dict[str, Any], library: str | None, device: Any, dtype: A
         example = _common_place(own) if device is None else next(iter(own.values()))
         if library is None and device is None:
             _refuse_host_arrays(arguments, example)
-        library, device = library_of(example), _device_of(example) if device is None else device
+        library, device = library_of(example), device_of(example) if device is None else device
     if library in (None, "numpy"):
         if device is not None and str(device) != "cpu":
             raise ValueError(f"NumPy has no device {device!r}: pass backend='cupy' or backend='torch' with it")
@@ -137,7 +137,7 @@ def choose(arguments: dict[str, Any], library: str | None, device: Any, dtype: A
 
 def _refuse_host_arrays(arguments: dict[str, Any], example: Any) -> None:
     """A NumPy array beside arrays on a device is likely a slip, and moving it unasked would hide the cost."""
-    place = _device_of(example)
+    place = device_of(example)
     for name, value in arguments.items():
         if type(value) is np.ndarray and value.ndim and "cpu" not in str(place).lower():
             raise ValueError(

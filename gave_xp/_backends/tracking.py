@@ -9,7 +9,7 @@ import numpy as np
 
 from .._types import Array, ArrayLike, HostArray
 from .base import Backend
-from .choice import library_of, to_numpy
+from .choice import device_of, library_of, to_numpy
 from .products import Products
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -63,6 +63,9 @@ def copy_of(matrix: ArrayLike) -> ArrayLike:
         return matrix.__array_namespace__().asarray(matrix, copy=True)
     if isinstance(matrix, np.ndarray):
         return matrix.copy(order="K")
+    if library == "cupy":
+        with device_of(matrix):  # a copy lands on the current device
+            return matrix.copy()
     return matrix.copy()
 
 

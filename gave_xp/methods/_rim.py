@@ -43,7 +43,7 @@ class RIM(Method):
     direction : {"A", "jacobian"}
         ``"jacobian"`` takes g = (A − B diag(sign x))ᵀSs, which does not need A to dominate B if m is well over n.
     fused : bool
-        Whether large problems on a CPU may use the compiled loop, which gives the same iterates to rounding.
+        Whether large problems may use a compiled loop or a CUDA kernel, which gives the same iterates to rounding.
     """
 
     sketch: str | SketchFunction = "partition"
