@@ -106,6 +106,20 @@ def test_nnls(run, inputs):
     assert_allclose(np.load("x.npy"), scipy.optimize.nnls(A, b)[0], atol=1e-6)
 
 
+@pytest.mark.parametrize("inputs", ["fit.mat", "--L p.mat:A --c p.mat:b --lower -1 --upper fit.mat"])
+def test_bounded_least_squares(run, inputs):
+    scipy.io.savemat("fit.mat", {"L": A, "c": b, "lower": -1, "upper": [5.0, 1.5]})
+    assert run(f"solve {inputs} -o x.npy")[0] == 0
+    assert_allclose(np.load("x.npy"), scipy.optimize.lsq_linear(A, b, (-1, [5, 1.5]), method="bvls").x, atol=1e-8)
+
+
+def test_the_time_limit(run):
+    status, out, _ = run("solve p.mat --time-limit 0 --json")
+    assert status == 1
+    assert "time limit" in strict_json(out)["message"]
+    assert run("solve p.mat --time-limit -1")[0] == 2
+
+
 @pytest.mark.parametrize("inputs", ["ridge.mat", "--L p.mat:A --c p.mat:b --lam 0.5 --mu ridge.mat"])
 def test_ridge(run, inputs):
     scipy.io.savemat("ridge.mat", {"L": A, "c": b, "lam": 0.5, "mu": [2.0, 3.0]})
@@ -191,7 +205,7 @@ def test_a_batch_succeeds_only_if_every_member_does(run):
         ("solve p.mat --rtol -1", "rtol"),
         ("solve p.mat --seed -1", "--seed"),
         ("solve p.mat --device cuda", "cuda"),
-        ("solve --L p.mat:A --c p.mat:b --lower -1", "takes no bounds"),
+        ("solve --L p.mat:A --c p.mat:b --lower -1 --lam 1 --mu 2", "takes no bounds"),
         ("solve --L p.mat:A --c p.mat:b --lam 1", "both lam and mu"),
         ("solve --L p.mat:A --b p.mat", "do not belong to one problem"),
         ("solve p.mat --x0 p.mat:b", "vector of length 2"),

@@ -50,6 +50,11 @@ def test_the_game_has_the_equilibrium_that_the_search_finds(run):
     np.testing.assert_allclose(example.strategies, equilibrium, atol=1e-6)
 
 
+def test_the_matrix_free_fit_is_that_of_the_whole_matrix(run):
+    example = run("deconvolve")
+    np.testing.assert_allclose(example.result.x, example.by_matrix, atol=1e-6)
+
+
 @pytest.mark.torch
 def test_gradient_descent_recovers_the_tension(run):
     example = run("learn_tension")

@@ -62,15 +62,17 @@ class LCPSolver(Bounded[LCPResult]):
         return self._solve_between(q, lower, upper, options)
 
     def _take_matrix(self, M: ArrayLike) -> None:
-        if not (type(M) is np.ndarray and is_plain_matrix(M)):
+        is_plain = type(M) is np.ndarray and is_plain_matrix(M)
+        if not is_plain:
             M = as_matrix("M", M)
             matrix_shape("M", M, "(..., n, n)")
+            is_plain = is_plain_matrix(M)
         shape = M.shape
         if shape[-2] != shape[-1]:
             raise ValueError(f"M has shape {tuple(shape)}; expected a square matrix (..., n, n)")
         self._matrices = (M,)
         self._m = self._n = shape[-1]
-        self._is_plain = is_plain_matrix(M)
+        self._is_plain = is_plain
 
     def _load(self, given: Backend, layout: Layout) -> list[Operator]:
         return [load_matrix(given, layout, self._matrices[0])]

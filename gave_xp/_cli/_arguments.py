@@ -70,7 +70,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _add_input_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", nargs="?", help=".mat or .npz file holding A, B, b; or M, q and any bounds; or L, c and any penalties"
+        "file", nargs="?", help=".mat or .npz file holding A, B, b; or M, q; or L, c; and any bounds or penalties"
     )
     group = parser.add_argument_group(
         "one file for each part", "Matrix Market, .npy, delimited text, .mat or .npz. FILE:NAME picks a variable."
@@ -80,9 +80,9 @@ def _add_input_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--b", metavar="FILE", help="the right-hand side")
     group.add_argument("--M", metavar="FILE", help="M in the complementarity problem with w = Mx + q")
     group.add_argument("--q", metavar="FILE", help="q in that problem")
-    group.add_argument("--lower", metavar="FILE|NUMBER", type=_number_or_path, help="its lower bounds (default: 0)")
-    group.add_argument("--upper", metavar="FILE|NUMBER", type=_number_or_path, help="its upper bounds (default: inf)")
-    group.add_argument("--L", metavar="FILE", help="L in: minimise ||Lx - c|| over x >= 0")
+    group.add_argument("--lower", metavar="FILE|NUMBER", type=_number_or_path, help="bounds on x (default: 0)")
+    group.add_argument("--upper", metavar="FILE|NUMBER", type=_number_or_path, help="bounds on x (default: inf)")
+    group.add_argument("--L", metavar="FILE", help="L in: minimise ||Lx - c|| over x between its bounds")
     group.add_argument("--c", metavar="FILE", help="c in that problem")
     group.add_argument("--lam", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x > 0")
     group.add_argument("--mu", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x < 0")
@@ -104,6 +104,7 @@ def _add_solver_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--rtol", type=float, help="relative tolerance (default: 1e-8, or 1e-5 in single precision)")
     group.add_argument("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
     group.add_argument("--maxiter", type=_count, help="the most steps to take")
+    group.add_argument("--time-limit", type=float, metavar="SECONDS", help="end at the next check after this time")
     group.add_argument("--seed", type=_count, help="seed of the random numbers, for a run that can be repeated")
     group.add_argument("--backend", choices=BACKENDS, help="array library (default: numpy)")
     group.add_argument("--device", help="such as cpu or cuda:0")

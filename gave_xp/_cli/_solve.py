@@ -83,6 +83,7 @@ def _run(problem: dict[str, ArrayLike], args: Namespace) -> tuple[gx.Result, flo
             rtol=args.rtol,
             atol=args.atol,
             maxiter=args.maxiter,
+            time_limit=args.time_limit,
             rng=args.seed,
             backend=args.backend,
             device=args.device,

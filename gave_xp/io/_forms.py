@@ -53,16 +53,17 @@ def forms_with(given: Collection[str]) -> list[Form]:
     if not forms:
         raise ValueError(
             f"{', '.join(given)} do not belong to one problem: expected A, B and b, or M and q with optional bounds, "
-            "or L and c with optional lam and mu"
+            "or L and c with optional bounds or lam and mu"
         )
     return forms
 
 
 def check_regression(roles: Collection[str]) -> None:
     """Refuse parts that make up neither NNLS nor ridge regression."""
-    if bounds := [role for role in BOUNDS if role in roles]:
-        raise ValueError(f"a problem with L and c takes no bounds, got {' and '.join(bounds)}")
+    bounds = [role for role in BOUNDS if role in roles]
     penalties = [role for role in PENALTIES if role in roles]
+    if bounds and penalties:
+        raise ValueError(f"ridge regression takes no bounds, got {' and '.join(bounds)}")
     if len(penalties) == 1:
         raise ValueError(f"ridge regression needs both lam and mu (--lam, --mu), got only {penalties[0]}")
 
