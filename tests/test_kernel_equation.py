@@ -5,8 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from gave_xp._kernels.cpu import equation_large, threads
-from gave_xp._kernels.cpu.dense_equation import DenseEquation
+from gave_xp._kernels.cpu import threads
+from gave_xp._kernels.cpu.equation import large
+from gave_xp._kernels.cpu.equation.dense import DenseEquation
 
 SHAPES = [(1, 1), (13, 13), (70, 70), (230, 230), (40, 11), (260, 90)]
 ROUTES = [(14, 14), (220, 220), (40, 12), (260, 90)]  # small and large, square and tall
@@ -55,12 +56,12 @@ def factorised(monkeypatch):
     """The precision of each factorisation on the large route."""
     made = []
 
-    class Counted(equation_large.Factors):
+    class Counted(large.Factors):
         def __init__(self, equation, signs, dtype):
             made.append(dtype)
             super().__init__(equation, signs, dtype)
 
-    monkeypatch.setattr(equation_large, "Factors", Counted)
+    monkeypatch.setattr(large, "Factors", Counted)
     return made
 
 

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from gave_xp._kernels.cpu import dense_lcp, lcp_large, lcp_steps
-from gave_xp._kernels.cpu.banded_lcp import BandedLCP, bandwidths
-from gave_xp._kernels.cpu.dense_lcp import DenseLCP
-from gave_xp._kernels.cpu.lcp_table import LOWER, ROWS, UPPER, Q, T, W, X
+from gave_xp._kernels.cpu.lcp import dense as dense_lcp
+from gave_xp._kernels.cpu.lcp import large as lcp_large
+from gave_xp._kernels.cpu.lcp import steps as lcp_steps
+from gave_xp._kernels.cpu.lcp.banded import BandedLCP, bandwidths
+from gave_xp._kernels.cpu.lcp.dense import DenseLCP
+from gave_xp._kernels.cpu.lcp.table import LOWER, ROWS, UPPER, Q, T, W, X
 
 EPS = np.finfo(float).eps
 RTOL = 1e-8

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 
-from gave_xp._kernels.cpu.dense_nnls import DenseNNLS
+from gave_xp._kernels.cpu.nnls.dense import DenseNNLS
 
 RTOL = 1e-8
 EPSILON = np.finfo(float).eps

@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gave_xp._kernels.cpu.equation_sweeps import EquationSweeps
-from gave_xp._kernels.cpu.relaxation import ProjectedSOR
+from gave_xp._kernels.cpu.relaxation.gauss_seidel import EquationSweeps
+from gave_xp._kernels.cpu.relaxation.sor import ProjectedSOR
 from gave_xp._kernels.cpu.survey import components, survey
 from gave_xp._linear.multigrid import Hierarchy
 
@@ -93,27 +93,16 @@ def test_survey_and_components_agree_with_dense_arithmetic(density, index_type):
     M.data -= 0.5
     M.data[::4] = 0
     dense = M.toarray()
-    offsets = M.tocoo().col - M.tocoo().row
     facts = survey(M)
     np.testing.assert_array_equal(facts.diagonal, dense.diagonal())
     np.testing.assert_allclose(facts.row_sums, abs(dense).sum(axis=1))
     np.testing.assert_array_equal(facts.row_max_abs, abs(dense).max(axis=1))
     np.testing.assert_array_equal(facts.column_max_abs, abs(dense).max(axis=0))
-    assert facts.is_finite
-    assert facts.is_z_matrix == (dense - np.diag(dense.diagonal()) <= 0).all()
-    assert (facts.lower_bandwidth, facts.upper_bandwidth) == (-offsets.min(initial=0), offsets.max(initial=0))
 
     count, labels = components(M)
     expected_count, expected = connected_components(sp.csr_array(dense), connection="weak")
     assert count == expected_count == labels.max() + 1
     np.testing.assert_array_equal(labels[:, None] == labels, expected[:, None] == expected)
-
-
-@pytest.mark.parametrize("value", [np.nan, -np.inf, -1e308])
-def test_survey_tells_bad_entries_from_an_overflowing_sum(value):
-    M = mesh(4)
-    M.data[1:3] = value
-    assert survey(M).is_finite == np.isfinite(value)
 
 
 # Each limit is far below the count of plain Gauss–Seidel, so it shows that ω, the order or extrapolation did its work.
@@ -208,7 +197,6 @@ def test_equation_sweeps_are_gauss_seidel_and_reach_the_solution(A):
     planted = rng.standard_normal(n)
     b = A @ planted - B * abs(planted)
     solver = EquationSweeps(A, A.diagonal(), B)
-    np.testing.assert_allclose(solver.residual(b, b), A @ b - B * abs(b) - b, atol=1e-12)
 
     report = next(solver.iterate(b, np.zeros(n), 1e-1))
     dense = A.toarray()

@@ -60,7 +60,7 @@ def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int
     B = B if type(B) is float else _dense(B)
     if A is None or B is None:
         return None
-    return _compiled("dense_equation", "DenseEquation")(A, B, earlier_solves > 0)
+    return _compiled("equation.dense", "DenseEquation")(A, B, earlier_solves > 0)
 
 
 def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
@@ -71,13 +71,13 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
         M = M.astype(np.float64, copy=False)
         # A small matrix is quicker as a dense one, unless it is tridiagonal.
         most = tuning.MOST_PIVOTED_DIAGONALS if n > tuning.RELAXED_ORDER else 3
-        below, above = _compiled("banded_lcp", "bandwidths")(M, most)
+        below, above = _compiled("lcp.banded", "bandwidths")(M, most)
         if below + above < most:
-            return _compiled("banded_lcp", "BandedLCP")(M, below, above)
+            return _compiled("lcp.banded", "BandedLCP")(M, below, above)
     if tuning.shares_factors(n, members_per_matrix):
         return None
     M = _dense(M) if n <= tuning.PIVOTING_ORDER else None
-    return None if M is None else _compiled("dense_lcp", "DenseLCP")(M)
+    return None if M is None else _compiled("lcp.dense", "DenseLCP")(M)
 
 
 def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
@@ -85,7 +85,7 @@ def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSo
     if fallback.is_switched_off or not m * n or min(m, n) > tuning.PIVOTING_ORDER:
         return None
     L = _dense(L)
-    return None if L is None else _compiled("dense_nnls", "DenseNNLS")(L, earlier_solves > 0)
+    return None if L is None else _compiled("nnls.dense", "DenseNNLS")(L, earlier_solves > 0)
 
 
 # Block steps

@@ -9,16 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._kernels.cpu import cycle, galerkin
-from .._kernels.cpu.cycle import Box
+from .._kernels.cpu.multigrid import cycle, galerkin
+from .._kernels.cpu.multigrid.cycle import Box
 from .._kernels.cpu.rows import CSR, Rows, rows_of
-from .._kernels.cpu.stretches import unit_for
+from .._kernels.cpu.scalars import EPSILON, unit_for
 from .._types import HostArray
 from .coarsening import MOST_ENTRIES, Transfer, coarsen, writable_rows
 from .mesh_form import MeshForm
 from .v_cycle import Level, TruncatedCycle
 
-_NOISE = 16 * np.finfo(np.float64).eps  # of a coarse diagonal entry, relative to the fine ones summed in it
+_NOISE = 16 * EPSILON  # of a coarse diagonal entry, relative to the fine ones summed in it
 _WORTH_STRETCHING = 1.1  # a correction that falls short by less does not repay a second line search
 _TOLERATED_GROWTH = 2.0  # of the residual in one iteration: it need not fall while the active set moves
 _FIRST_GROWTH = 50.0  # a smooth start has a small residual however far off it is, so the first correction gets leeway

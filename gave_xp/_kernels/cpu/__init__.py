@@ -1,1 +1,14 @@
-"""Numba loops over bare arrays, and their threads. Every module but `threads` imports Numba: load it on first use."""
+"""Numba loops over bare arrays, and their threads.
+
+`twins`, `steppers` and `compressed_copy` put the loops behind the interfaces of their array-API definitions. Those
+three and `threads` load without Numba. Every other module imports it, so load it on first use.
+
+Whole solves, each with its own test of success:
+    `equation`, `lcp` and `nnls`.
+Steps of the methods that the driver runs:
+    `blocks` for Kaczmarz's, `relaxation` for Gauss–Seidel and SOR, and `multigrid`.
+What they share:
+    `factorisations` in the cache, `lapack` beyond it, `rows` and `survey` for CSR matrices, and `scalars`.
+How they are compiled and run:
+    `jit`, `intrinsics` and `threads`.
+"""

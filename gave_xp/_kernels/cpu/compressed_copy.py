@@ -76,7 +76,7 @@ class Compressed:
             self._compress(_panel(A, part), _panel(B, part), np.arange(part.size), places[span])
 
     def _compress(self, A: HostArray, B: HostArray, rows: Indices, places: Indices) -> None:
-        from . import compressed
+        from .blocks import compressed
 
         chunks = threads.chunk_count(rows.size * A.shape[1] // _SINGLE_PASS_DISCOUNT)
         threads.share(
@@ -91,7 +91,7 @@ class Compressed:
 
         After each stretch, yields the corrected x, how many sweeps it took and the factor gained so far.
         """
-        from . import compressed
+        from .blocks import compressed
 
         # The round works in units that give its right-hand side length 1, which keeps float32 in range.
         rhs = -r[self.order] * self.unit

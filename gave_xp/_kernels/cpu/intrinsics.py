@@ -1,10 +1,7 @@
-"""What the loops need and Numba does not offer: SIMD lines, prefetches, atomic counters and a way to yield the core.
+"""What the loops need and Numba does not offer: views, SIMD lines, plain loops, Fortran's arguments and atomics.
 
-This is the only file that uses Numba's low-level modules, which may change from one release to the next.
-
-A line is a vector of as many numbers as fill a cache line. LLVM maps it onto whatever registers the processor has.
-Loops spell lines out because LLVM vectorises neither very short loops nor loops that prefetch. Lines add, subtract and
-multiply with the usual operators. Arrays are in C order, and no index is checked.
+This is the only file that uses Numba's low-level modules, which may change from one release to the next. Arrays are in
+C order, and no index is checked.
 
 An intrinsic is called with the *types* of its arguments. It returns its signature and a function that emits its code.
 """
@@ -24,6 +21,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from .threads import LINE
 
 Line: TypeAlias = Any  # exists only in compiled code
+LANES = LINE // 8  # the numbers in a line of float64
 
 # Numba and llvmlite ship no annotations, so these names are for the reader.
 _Type: TypeAlias = Any  # a Numba type
@@ -36,6 +34,7 @@ _Definition: TypeAlias = tuple[_Signature, Callable[[_Context, _Builder, _Signat
 
 _FAST_MATH = ("reassoc", "contract")  # as in `jit`: nothing that assumes finite values
 _INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
 
 
 def _call(builder: _Builder, name: str, result_type: Any, *args: _Value, **options: Any) -> _Value:
@@ -51,15 +50,122 @@ def _index_type(array: _Type) -> _Type:
     return numba.types.UniTuple(numba.int64, array.ndim)
 
 
+def _field(context: _Context, builder: _Builder, array_type: _Type, array: _Value, name: str) -> _Value:
+    return builder.extract_value(array, context.data_model_manager[array_type].get_field_position(name))
+
+
+def _length(context: _Context, builder: _Builder, array_type: _Type, array: _Value, axis: int) -> _Value:
+    return builder.extract_value(array, [context.data_model_manager[array_type].get_field_position("shape"), axis])
+
+
 def _address(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
-    """The address of ``array[index]``, where those are an intrinsic's first two arguments."""
-    array_type = signature.args[0]
-    array = context.make_array(array_type)(context, builder, args[0])
-    index = [args[1]] if array_type.ndim == 1 else cgutils.unpack_tuple(builder, args[1])
-    return cgutils.get_item_pointer(context, builder, array_type, array, index)
+    """The address of ``array[index]``, where those are the first two arguments. Indices left out count as 0."""
+    array_type, index_type = signature.args[:2]
+    indices = [(args[1], index_type)]
+    if isinstance(index_type, numba.types.BaseTuple):
+        indices = [(builder.extract_value(args[1], axis), kind) for axis, kind in enumerate(index_type)]
+    offset, *others = (context.cast(builder, index, kind, numba.int64) for index, kind in indices)
+    for axis in range(1, array_type.ndim):
+        offset = builder.mul(offset, _length(context, builder, array_type, args[0], axis))
+        if axis <= len(others):
+            offset = builder.add(offset, others[axis - 1])
+    return builder.gep(_field(context, builder, array_type, args[0], "data"), [offset], inbounds=True)
+
+
+# Views
+#
+# A view is an array in C order that is indexed by bare address arithmetic, so a negative index does not count from the
+# end. That spares each access a test, and compiles much sooner. The loops see every such array as a view.
+
+
+class _View(numba.types.Array):
+    def __init__(self, dtype: _Type, ndim: int) -> None:
+        super().__init__(dtype, ndim, "C", name=f"view({dtype}, {ndim}d)")
+
+    def copy(self, *args: Any, **changes: Any) -> _Type:
+        """Numba derives the type of a row or a slice through this."""
+        return as_view_type(super().copy(*args, **changes))
+
+
+register_model(_View)(models.ArrayModel)
+
+
+def as_view_type(kind: _Type) -> _Type:
+    """The type with a view in place of each array in C order, whether that is read-only or not."""
+    if isinstance(kind, numba.types.Array) and kind.layout == "C":
+        return _View(kind.dtype, kind.ndim)
+    if isinstance(kind, numba.types.BaseTuple):
+        members = [as_view_type(member) for member in kind]
+        return numba.types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
+    return kind
+
+
+def _make_view(context: _Context, builder: _Builder, kind: _View, start: _Value, lengths: list[_Value]) -> _Value:
+    model = context.data_model_manager[kind]
+    place = model.get_field_position
+    view = model.get_value_type()(None)
+    itemsize = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    view = builder.insert_value(view, builder.bitcast(start, view.type.elements[place("data")]), place("data"))
+    view = builder.insert_value(view, itemsize, place("itemsize"))
+    size = _INT64(1)
+    for axis in reversed(range(kind.ndim)):
+        view = builder.insert_value(view, lengths[axis], [place("shape"), axis])
+        view = builder.insert_value(view, builder.mul(size, itemsize), [place("strides"), axis])
+        size = builder.mul(size, lengths[axis])
+    return builder.insert_value(view, size, place("nitems"))
+
+
+@lower_builtin(operator.getitem, _View, numba.types.Integer)
+@lower_builtin(operator.getitem, _View, numba.types.BaseTuple)
+def _read(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+    """An entry, or with fewer indices than axes, a view. A tuple of indices may not hold a slice."""
+    view = signature.args[0]
+    result = signature.return_type
+    address = _address(context, builder, signature, args)
+    if not isinstance(result, _View):
+        return context.unpack_value(builder, view.dtype, address)
+    lengths = [_length(context, builder, view, args[0], axis) for axis in range(view.ndim - result.ndim, view.ndim)]
+    return _make_view(context, builder, result, address, lengths)
+
+
+@lower_builtin(operator.setitem, _View, numba.types.Any, numba.types.Any)
+def _write(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+    """One entry: there is no assignment to a row or a slice."""
+    view, _, value_type = signature.args
+    value = context.cast(builder, args[2], value_type, view.dtype)
+    context.pack_value(builder, view.dtype, value, _address(context, builder, signature, args))
+    return context.get_dummy_value()
+
+
+@lower_builtin(len, _View)
+def _len(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+    return _length(context, builder, signature.args[0], args[0], 0)
+
+
+def _carver(dtype: _Type) -> Any:
+    """An intrinsic ``f(array, offset, shape)``: a view of the memory of a float64 array, from a flat offset on."""
+
+    def define(typing_context: _Context, array: _Type, offset: _Type, shape: _Type) -> _Definition:
+        view = _View(dtype, len(shape))
+
+        def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+            start = builder.gep(_field(context, builder, array, args[0], "data"), [args[1]])
+            return _make_view(context, builder, view, start, cgutils.unpack_tuple(builder, args[2]))
+
+        return view(array, numba.int64, numba.types.UniTuple(numba.int64, view.ndim)), emit
+
+    return intrinsic(define)
+
+
+floats_at = _carver(numba.float64)
+indices_at = _carver(numba.uint64)
 
 
 # Lines
+#
+# A line is a vector of as many numbers as fill a cache line. LLVM maps it onto whatever registers the processor has.
+# Loops spell lines out because LLVM vectorises neither very short loops nor loops that prefetch. Lines add, subtract
+# and multiply with the usual operators.
 
 
 class _LineType(numba.types.Type):
@@ -166,7 +272,101 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 
 
+# Loops that stay as they are written
+#
+# LLVM unrolls and vectorises a loop over `range` into ten times the code, which is slower for a few entries.
+
+
+class _Span(numba.types.SimpleIteratorType):
+    def __init__(self) -> None:
+        super().__init__("span", numba.uint64)
+
+
+@register_model(_Span)
+class _SpanModel(models.StructModel):
+    def __init__(self, manager: Any, kind: _Span) -> None:
+        members = [("next", numba.types.EphemeralPointer(numba.int64)), ("stop", numba.int64), ("step", numba.int64)]
+        super().__init__(manager, kind, members)
+
+
+def _make_span(context: _Context, builder: _Builder, start: _Value, stop: _Value, step: _Value) -> _Value:
+    iterator = context.make_helper(builder, _Span())
+    with builder.goto_entry_block():
+        counter = builder.alloca(start.type)
+    builder.store(start, counter)
+    iterator.next = counter
+    iterator.stop = stop
+    iterator.step = step
+    return iterator._getvalue()
+
+
+@intrinsic
+def span(typing_context: _Context, start: _Type, stop: _Type) -> _Definition:
+    """Like ``range(start, stop)``, but never unrolled, and unsigned, which spares a test for a negative index."""
+
+    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+        return _make_span(context, builder, args[0], args[1], args[0].type(1))
+
+    return _Span()(numba.int64, numba.int64), emit
+
+
+@intrinsic
+def lines(typing_context: _Context, stop: _Type) -> _Definition:
+    """The same for ``range(0, stop, LANES)``: the starts of the cache lines of a float64 vector."""
+
+    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+        return _make_span(context, builder, args[0].type(0), args[0], args[0].type(LANES))
+
+    return _Span()(numba.int64), emit
+
+
+@lower_builtin("iternext", _Span)
+def _advance(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+    counter, stop, step = (builder.extract_value(args[0], member) for member in range(3))
+    index = builder.load(counter)
+    builder.store(builder.add(index, step), counter)
+    # Empty assembly costs nothing, but LLVM leaves a loop alone if it holds any.
+    nothing = builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+    nothing.attributes.add("nounwind")
+    outcome = context.make_helper(builder, signature.return_type)
+    outcome.first = index
+    outcome.second = builder.icmp_signed("<", index, stop)
+    return outcome._getvalue()
+
+
+@intrinsic
+def compile_compactly(typing_context: _Context) -> _Definition:
+    """Keep LLVM from unrolling the calling function's loops, and from vectorising any that would need a tail.
+
+    It does nothing at run time. An inlined function follows its caller, so both must ask.
+    """
+
+    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> None:
+        builder.function.attributes.add("optsize")
+
+    return numba.void(), emit
+
+
 # Memory and threads
+
+
+@intrinsic
+def by_address(typing_context: _Context, value: _Type) -> _Definition:
+    """A Fortran argument: an array's first entry, or a copy on the stack of a float, an integer or a uint8 letter."""
+
+    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+        if isinstance(value, numba.types.Array):
+            address = _field(context, builder, value, args[0], "data")
+        else:
+            number = args[0]
+            if number.type == _INT64:
+                number = builder.trunc(number, _INT32)
+            with builder.goto_entry_block():
+                address = builder.alloca(number.type)
+            builder.store(number, address)
+        return builder.bitcast(address, context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(value), emit
 
 
 @intrinsic

@@ -16,14 +16,17 @@ No thread waits for a particular other one, as it would at a barrier. If a helpe
 the caller takes every ticket itself, and the result is the same to the bit.
 """
 
-from collections.abc import Callable
+import contextlib
+import gc
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
 from ..._types import Counts
-from .intrinsics import atomic_add, atomic_load, atomic_swap, compare_and_swap, yield_core
+from .intrinsics import as_view_type, atomic_add, atomic_load, atomic_swap, compare_and_swap, yield_core
 from .threads import DONE, NEXT, OPEN
 
 _OPTIONS = {
@@ -38,13 +41,44 @@ _OPTIONS = {
 _SPINS_BEFORE_YIELD = 20_000
 _OVER = -1  # in place of a ticket's number, once the work is over
 
+_listing = threading.Lock()  # a signature that two threads both listed would make each later call ambiguous
+
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point: it releases the GIL, and is cached on disk if any cache folder is writable."""
+    """Compile an entry point: it releases the GIL, and is cached on disk if any cache folder is writable.
+
+    It sees each array in C order as a view (see `intrinsics`), so read-only and writable ones share its code.
+    """
     try:
-        return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        dispatcher = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:
-        return numba.njit(function, nogil=True, **_OPTIONS)
+        dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    compile_as_given = dispatcher.compile
+
+    def compile_for_views(given: tuple[Any, ...]) -> Any:
+        views = tuple(map(as_view_type, given))
+        with _collector_paused():
+            entry_point = compile_as_given(views)
+        with _listing:
+            if given not in dispatcher.overloads:  # later calls with the given types then go straight to that code
+                compiled = dispatcher.overloads[views]
+                dispatcher.add_overload(compiled._replace(signature=compiled.signature.replace(args=given)))
+        return entry_point
+
+    dispatcher.compile = compile_for_views
+    return dispatcher
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Pause the garbage collector, whose passes over the compiler's objects would add a tenth to the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: Any) -> Any:
@@ -54,6 +88,14 @@ def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: 
     decides whether to inline it: that saves compile time on a long function that is called from several places.
     """
     return register_jitable(forceinline=forceinline, **(_OPTIONS | options))(function)
+
+
+def pasted(function: Callable[..., Any]) -> Any:
+    """Compile a function as part of its one caller, under the caller's options.
+
+    Numba optimises an `inner` function again, and generates its code again, within every function above it.
+    """
+    return numba.njit(function, inline="always")
 
 
 @inner

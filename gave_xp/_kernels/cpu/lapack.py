@@ -1,6 +1,6 @@
 """SciPy's BLAS and LAPACK, for compiled loops to call.
 
-Fortran takes every argument by address: pass ``array.ctypes`` or ``array[k:].ctypes``, for numbers and letters too.
+Fortran takes every argument by address: pass each through `intrinsics.by_address`.
 """
 
 from typing import Any

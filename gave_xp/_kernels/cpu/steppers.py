@@ -34,7 +34,7 @@ class LocalEquation(Equation, Protocol):
 
 def residual(A: HostArray, B: HostArray, b: HostArray, rows: Indices, x: HostArray) -> HostArray:
     """The entries `rows` of Ax − B|x| − b, on the threads that sweep, since BLAS's would spin against them."""
-    from . import dense
+    from .blocks import dense
 
     out = np.empty(rows.size, x.dtype)
     chunks = threads.chunk_count(rows.size * x.size // _SINGLE_PASS_DISCOUNT)
@@ -85,7 +85,7 @@ class DenseStepper(_CompiledStepper):
         n = stack.shape[2]
         if size > min(_LARGEST_GRAM, 2 * n):
             return super().block_norms_squared(blocks)
-        from . import norms
+        from .blocks import norms
 
         out = np.empty((len(stack), count))
         chunks = threads.chunk_count(blocks.size * n)
@@ -98,7 +98,7 @@ class DenseStepper(_CompiledStepper):
         return self.problem.backend.put(out)
 
     def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: HostArray) -> float:
-        from . import dense
+        from .blocks import dense
 
         A, B = (stack[group % len(stack)] for stack in self._stacks)
         chunks = threads.chunk_count(height * x.size * B.ndim)
@@ -135,7 +135,7 @@ class SparseStepper(_CompiledStepper):
         self._g = np.zeros(problem.shape[1], problem.backend.host_dtype)
 
     def _steps(self, group: int, height: int, plan: tuple[Any, ...], x: HostArray) -> float:
-        from . import sparse
+        from .blocks import sparse
 
         moved = np.empty(min(height * self._longest_row, self._A[0].size), x.dtype)
         return sparse.steps(self._A, self._B, *plan, self.rule.polyak, x, self._g, moved)

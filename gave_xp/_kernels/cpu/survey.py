@@ -1,4 +1,4 @@
-"""What a pass over a square sparse matrix tells: its scales, signs, bandwidths and connected components."""
+"""What a pass over a square sparse matrix tells: its scales and its connected components."""
 
 from typing import NamedTuple
 
@@ -10,60 +10,35 @@ from .rows import CSR, Rows, rows_of, signed
 
 
 class Survey(NamedTuple):
-    """Facts about a matrix. The vectors mean nothing unless `is_finite`."""
+    """Facts about a finite matrix."""
 
     diagonal: HostArray
     row_sums: HostArray  # of magnitudes, the diagonal's included
     row_max_abs: HostArray
     column_max_abs: HostArray
-    is_finite: bool
-    is_z_matrix: bool  # no entry off the diagonal is positive
-    lower_bandwidth: int  # stored zeros count, so a band of this width has room for every stored entry
-    upper_bandwidth: int
 
 
 def survey(matrix: CSR) -> Survey:
-    n = matrix.shape[0]
-    diagonal, row_sums, row_max_abs, column_max_abs = np.zeros((4, n))
-    facts = _survey(rows_of(matrix), diagonal, row_sums, row_max_abs, column_max_abs)
-    sums_are_finite, is_z_matrix, below, above = facts
-    # A sum of finite entries can overflow.
-    is_finite = sums_are_finite or bool(np.isfinite(matrix.data[: matrix.nnz]).all())
-    return Survey(diagonal, row_sums, row_max_abs, column_max_abs, is_finite, is_z_matrix, below, above)
+    found = Survey(*np.zeros((len(Survey._fields), matrix.shape[0])))
+    _survey(rows_of(matrix), found)
+    return found
 
 
 @kernel
-def _survey(
-    A: Rows, diagonal: HostArray, row_sums: HostArray, row_max_abs: HostArray, column_max_abs: HostArray
-) -> tuple[bool, bool, int, int]:
-    sums_are_finite = True
-    largest_off_diagonal = 0.0
-    below = 0
-    above = 0
-    for i in range(diagonal.size):
-        start = A.starts[i]
-        stop = A.starts[i + 1]
-        if start == stop:
-            continue
+def _survey(A: Rows, found: Survey) -> None:
+    for i in range(found.diagonal.size):
         total = 0.0
         largest = 0.0
-        for k in range(start, stop):
+        for k in range(A.starts[i], A.starts[i + 1]):
             j = A.columns[k]
-            value = A.values[k]
-            size = abs(value)
+            size = abs(A.values[k])
             total += size
             largest = _larger(largest, size)
-            column_max_abs[j] = _larger(column_max_abs[j], size)
+            found.column_max_abs[j] = _larger(found.column_max_abs[j], size)
             if signed(j) == i:
-                diagonal[i] = value
-            else:
-                largest_off_diagonal = _larger(largest_off_diagonal, value)
-        row_sums[i] = total
-        row_max_abs[i] = largest
-        sums_are_finite &= total < np.inf
-        below = max(below, i - signed(A.columns[start]))
-        above = max(above, signed(A.columns[signed(stop) - 1]) - i)
-    return sums_are_finite, largest_off_diagonal <= 0, below, above
+                found.diagonal[i] = A.values[k]
+        found.row_sums[i] = total
+        found.row_max_abs[i] = largest
 
 
 @inner

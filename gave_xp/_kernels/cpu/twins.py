@@ -41,12 +41,12 @@ class CompiledSweeps:
 
     @functools.cached_property
     def _sor(self) -> Any:
-        from .relaxation import ProjectedSOR
+        from .relaxation.sor import ProjectedSOR
 
         return ProjectedSOR(self.matrix, self.diagonal)
 
     def equation(self, B_diagonal: Vectors, b: Vectors, x: Vectors, goal: Numbers, limit: float) -> Sweeps:
-        from .equation_sweeps import EquationSweeps
+        from .relaxation.gauss_seidel import EquationSweeps
 
         members = zip(*(by_member(self.backend, part, x.shape[:2]) for part in (B_diagonal, b, x)), goal, strict=True)
         runs = [
@@ -93,7 +93,7 @@ def solve_small_systems(
     P: Operator, Q: Operator, p: Vectors | None, q: Vectors, r: Vectors, wanted: Indices
 ) -> tuple[Vectors, Indices]:
     """The twin of `Jacobian.solve`. Also returns the members whose matrix was too near to singular."""
-    from . import small
+    from .factorisations import small
 
     backend = P.backend
     n = P.shape[1]

@@ -1,0 +1,87 @@
+"""The products that the least-squares kernels need, on arrays in C order, which BLAS sees as their transposes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..intrinsics import by_address as at
+from ..intrinsics import lines, load, magnitudes, span, spread, store, total
+from ..jit import inner, pasted
+from ..lapack import blas, lapack
+
+PLAIN = np.uint8(ord("N"))
+TRANSPOSED = np.uint8(ord("T"))
+_LOWER = np.uint8(ord("L"))
+
+_dgemm = blas("dgemm", 13)
+_dgemv = blas("dgemv", 11)
+_dsyrk = blas("dsyrk", 10)
+_dtrsv = blas("dtrsv", 8)
+_dpotrf = lapack("dpotrf", 5)
+
+
+@inner
+def add_product(form: Any, L: Any, vectors: Any, keep: float, out: Any, count: int, stride: int) -> None:
+    """out = keep·out + Lᵀ·vector if `form` is PLAIN, or keep·out + L·vector if it is TRANSPOSED.
+
+    There are `count` vectors and as many results, each `stride` entries after the last.
+    """
+    m, n = L.shape
+    if count == 1:
+        _dgemv(at(form), at(n), at(m), at(1.0), at(L), at(n), at(vectors), at(1), at(keep), at(out), at(1))
+        return
+    length, depth = (n, m) if form == PLAIN else (m, n)
+    _dgemm(
+        at(form), at(PLAIN), at(length), at(count), at(depth), at(1.0), at(L), at(n),
+        at(vectors), at(stride), at(keep), at(out), at(stride),
+    )  # fmt: skip
+
+
+@pasted
+def upper_gram(L: Any, G: Any) -> None:
+    """Write the upper triangle of LᵀL to G."""
+    m, n = L.shape
+    _dsyrk(at(_LOWER), at(PLAIN), at(n), at(m), at(1.0), at(L), at(n), at(0.0), at(G), at(G.shape[1]))
+
+
+@inner
+def lapack_factor(R: Any, order: int) -> bool:
+    """Overwrite a matrix's upper triangle with its Cholesky factor. False if it is not positive definite."""
+    _dpotrf(at(_LOWER), at(order), at(R), at(R.shape[1]), at(0))
+    is_definite = True
+    for a in span(0, order):
+        is_definite &= R[a, a] > 0  # LAPACK leaves the bad pivot in place
+    return is_definite
+
+
+@inner
+def lapack_solve(R: Any, order: int, rhs: Any) -> None:
+    """Overwrite `rhs` with (RᵀR)⁻¹ rhs."""
+    _dtrsv(at(_LOWER), at(PLAIN), at(PLAIN), at(order), at(R), at(R.shape[1]), at(rhs), at(1))
+    _dtrsv(at(_LOWER), at(TRANSPOSED), at(PLAIN), at(order), at(R), at(R.shape[1]), at(rhs), at(1))
+
+
+# The vectors below are padded with zeros to whole lines, so that short ones have no scalar tail.
+
+
+@inner
+def dot(u: Any, v: Any) -> float:
+    sums = spread(0.0, u)
+    for i in lines(len(u)):
+        sums = sums + load(u, i, u) * load(v, i, u)
+    return total(sums)
+
+
+@inner
+def absolute_dot(u: Any, v: Any) -> float:
+    """|u|ᵀ|v|, to which the rounding error of uᵀv is proportional."""
+    sums = spread(0.0, u)
+    for i in lines(len(u)):
+        sums = sums + magnitudes(load(u, i, u) * load(v, i, u))
+    return total(sums)
+
+
+@inner
+def add_multiple(multiple: float, u: Any, out: Any) -> None:
+    for i in lines(len(u)):
+        store(out, i, load(out, i, u) + spread(multiple, u) * load(u, i, u))

@@ -1,0 +1,209 @@
+"""The test of success for min ‖Lx − c‖₂ over lower ≤ x ≤ upper.
+
+Let r = Lx − c and g = Lᵀr. Column j's violation is |g_j|, or 0 where x_j is at a bound and g_j presses it there.
+Let s = |L||x| + |c|, p = |L|ᵀ|r|, and floor = rounding·|L|ᵀs. The column passes if its violation is at most
+atol·‖L_j‖₂, or if both
+
+(a) it is at most rtol·‖c‖₂·‖L_j‖₂, and
+(b) it is at most max(rtol·p_j, min(floor_j, √rtol·p_j)), or |r_i| ≤ rounding·s_i in every row that the column touches.
+
+Part (b) holds each column to its own terms, so that a heavy row or a block in large units hides nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..intrinsics import floats_at, span
+from ..jit import kernel, pasted
+from ..scalars import ROUNDING, SINGLE_ROUNDING
+from .blas import PLAIN, TRANSPOSED, add_product
+from .records import (
+    C_NORM,
+    DOUBTFUL,
+    INVALID,
+    MOVED,
+    NEEDS_REFINING,
+    NEW,
+    OPEN,
+    OPTIMALITY,
+    RESIDUAL_NORM,
+    SOLVED,
+    START_NORM,
+    STATE,
+    X,
+    clip,
+    safe_norm,
+)
+
+# Any part of the sum p_j bounds it from below, and a row or two usually suffice. Reading further down a column
+# would cost more than a pass along the rows.
+_ROWS_TO_SAMPLE = 16
+
+
+@pasted
+def _finalise(record: Any, m: int, n: int, single: bool) -> bool:
+    """Put x within its bounds and precision, check the vectors, and set r = −c. Return whether x is zero."""
+    x = floats_at(record, X, (n,))
+    lower = floats_at(x, 2 * n, (n,))
+    upper = floats_at(x, 3 * n, (n,))
+    c = floats_at(x, 4 * n, (m,))
+    r = floats_at(c, m, (m,))
+    squares = 0.0
+    for i in range(m):
+        r[i] = -c[i]
+        squares += c[i] * c[i]
+    c_norm = safe_norm(squares, c, 1, m)
+    record[C_NORM] = c_norm
+    is_valid = c_norm >= 0
+    is_zero = True
+    for j in span(0, n):
+        value = clip(x[j], lower[j], upper[j])
+        if single:
+            value = np.float64(np.float32(value))
+        is_valid &= (abs(x[j]) + abs(value) < np.inf) & (lower[j] <= upper[j])
+        is_zero &= value == 0
+        x[j] = value
+    if not is_valid:
+        record[STATE] = INVALID
+    return is_zero
+
+
+@pasted
+def _judge(L: Any, norms: Any, record: Any, rtol: float, atol: float) -> int:
+    """Record the residual's norm and the optimality, the largest violation_j / (‖L_j‖₂ ‖c‖₂). Return the new state."""
+    m, n = L.shape
+    x = floats_at(record, X, (n,))
+    g = floats_at(x, n, (n,))
+    lower = floats_at(x, 2 * n, (n,))
+    upper = floats_at(x, 3 * n, (n,))
+    r = floats_at(x, 4 * n + m, (m,))
+    squares = 0.0
+    for i in range(m):
+        squares += r[i] * r[i]
+    record[RESIDUAL_NORM] = np.sqrt(squares)
+    if record[STATE] == NEW:
+        record[START_NORM] = record[RESIDUAL_NORM]
+
+    c_norm = record[C_NORM]
+    state = SOLVED
+    worst = 0.0
+    for j in span(0, n):
+        gradient = g[j]
+        squares += 0.0 * (gradient + norms[j])  # NaN unless both are finite
+        is_pressed = ((x[j] <= lower[j]) & (gradient > 0)) | ((x[j] >= upper[j]) & (gradient < 0))
+        violation = 0.0 if is_pressed else abs(gradient)
+        scaled = violation / norms[j]  # NaN for a zero column, which the comparisons pass over
+        worst = scaled if scaled > worst else worst
+        if state != OPEN and scaled > atol:
+            part_of_p = 0.0
+            for i in span(0, m):
+                part_of_p += abs(L[i, j] * r[i])
+                if (violation <= rtol * part_of_p) | (i == _ROWS_TO_SAMPLE):
+                    break
+            if scaled > rtol * c_norm:
+                state = OPEN
+            elif violation > rtol * part_of_p:
+                state = DOUBTFUL
+    record[OPTIMALITY] = worst / c_norm if c_norm > 0 else 0.0
+    if record[NEEDS_REFINING]:
+        state = OPEN
+    if not squares + worst < np.inf:
+        state = INVALID
+    return state
+
+
+@kernel
+def review(
+    matrices: Any, prepared: Any, records: Any, m: int, n: int, panel: int, rtol: float, atol: float, single: bool
+) -> int:
+    """Measure and test each x that is new or has moved. Return the least state, which tells what to do next.
+
+    The products take `panel` rows of L at a time. Where s and the whole of p are needed, the state is DOUBTFUL.
+    """
+    members, stride = records.shape
+    per_matrix = members // len(prepared)
+    least: Any = INVALID
+    first = 0
+    while first < members:
+        # Neighbours that share a matrix share the products.
+        group = first // per_matrix
+        count = 0
+        is_zero = True
+        for k in span(first, (group + 1) * per_matrix):
+            if records[k, STATE] > MOVED:
+                break
+            is_zero &= _finalise(records[k], m, n, single)
+            count += 1
+
+        L = floats_at(matrices, group * m * n, (m, n))
+        x = floats_at(records, first * stride + X, (n,))
+        top = 0
+        while (top < m) & (count > 0):
+            rows = floats_at(L, top * n, (panel if top + panel < m else m - top, n))
+            r = floats_at(x, 4 * n + m + top, (m,))
+            if not is_zero:
+                add_product(TRANSPOSED, rows, x, 1.0, r, count, stride)
+            add_product(PLAIN, rows, r, 1.0 * (top > 0), floats_at(x, n, (n,)), count, stride)
+            top += panel
+
+        last = first + count + (count == 0)
+        for k in span(first, last):
+            record = records[k]
+            if record[STATE] <= MOVED:
+                record[STATE] = _judge(L, prepared[group], record, rtol, atol)
+            if record[STATE] < least:
+                least = np.int64(record[STATE])
+        first = last
+    return least
+
+
+@kernel
+def settle_doubts(
+    matrices: Any, prepared: Any, records: Any, sums: Any, m: int, n: int, rtol: float, atol: float, single: bool
+) -> int:
+    """Apply the whole of part (b) to the DOUBTFUL members, and return the least state. `sums` is scratch, (3, n)."""
+    rounding = SINGLE_ROUNDING if single else ROUNDING
+    count = len(records) // len(prepared)
+    p = sums[0]
+    terms = sums[1]  # |L|ᵀs
+    unfitted = sums[2]  # positive if the column touches a row that is not fitted to rounding
+    least: Any = INVALID
+    for k in span(0, len(records)):
+        record = records[k]
+        if record[STATE] == DOUBTFUL:
+            L = floats_at(matrices, k // count * m * n, (m, n))
+            norms = prepared[k // count]
+            x = floats_at(record, X, (n,))
+            g = floats_at(x, n, (n,))
+            lower = floats_at(x, 2 * n, (n,))
+            upper = floats_at(x, 3 * n, (n,))
+            c = floats_at(x, 4 * n, (m,))
+            r = floats_at(c, m, (m,))
+            for j in span(0, n):
+                p[j] = terms[j] = unfitted[j] = 0.0
+            for i in span(0, m):
+                entries = L[i]
+                s = abs(c[i])
+                for j in range(n):
+                    s += abs(entries[j] * x[j])
+                misfit = abs(r[i])
+                is_unfitted = 0.0 if misfit <= rounding * s else 1.0
+                for j in range(n):
+                    entry = abs(entries[j])
+                    p[j] += entry * misfit
+                    terms[j] += entry * s
+                    unfitted[j] += entry * is_unfitted
+
+            record[STATE] = SOLVED
+            for j in span(0, n):
+                is_pressed = ((x[j] <= lower[j]) & (g[j] > 0)) | ((x[j] >= upper[j]) & (g[j] < 0))
+                violation = abs(g[j])
+                is_small = (violation <= atol * norms[j]) | (violation <= rtol * p[j])
+                is_at_floor = (violation <= rounding * terms[j]) & (violation <= np.sqrt(rtol) * p[j])
+                is_rounding = (is_at_floor | (unfitted[j] == 0)) & (terms[j] < np.inf)
+                if not (is_pressed | is_small | is_rounding):
+                    record[STATE] = OPEN
+        if record[STATE] < least:
+            least = np.int64(record[STATE])
+    return least
