@@ -1,4 +1,4 @@
-"""What the loops need and Numba does not offer: views, SIMD lines, plain loops, Fortran's arguments and atomics.
+"""What the loops need and Numba does not offer: views, SIMD lines, atomics, and forms that compile sooner.
 
 This is the only file that uses Numba's low-level modules, which may change from one release to the next. Arrays are in
 C order, and no index is checked.
@@ -16,7 +16,7 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model, type_callable
 
 from .threads import LINE
 
@@ -84,20 +84,20 @@ class _View(numba.types.Array):
 
     def copy(self, *args: Any, **changes: Any) -> _Type:
         """Numba derives the type of a row or a slice through this."""
-        return as_view_type(super().copy(*args, **changes))
+        return general_type(super().copy(*args, **changes))
 
 
 register_model(_View)(models.ArrayModel)
 
 
-def as_view_type(kind: _Type) -> _Type:
-    """The type with a view in place of each array in C order, whether that is read-only or not."""
+def general_type(kind: _Type) -> _Type:
+    """The type with a view in place of each array in C order, read-only or not, and a variable for each constant."""
     if isinstance(kind, numba.types.Array) and kind.layout == "C":
         return _View(kind.dtype, kind.ndim)
     if isinstance(kind, numba.types.BaseTuple):
-        members = [as_view_type(member) for member in kind]
+        members = [general_type(member) for member in kind]
         return numba.types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
-    return kind
+    return numba.types.unliteral(kind)
 
 
 def _make_view(context: _Context, builder: _Builder, kind: _View, start: _Value, lengths: list[_Value]) -> _Value:
@@ -142,6 +142,28 @@ def _len(context: _Context, builder: _Builder, signature: _Signature, args: _Arg
     return _length(context, builder, signature.args[0], args[0], 0)
 
 
+@lower_getattr(_View, "size")
+def _size(context: _Context, builder: _Builder, view: _View, array: _Value) -> _Value:
+    return _field(context, builder, view, array, "nitems")
+
+
+@lower_getattr(_View, "shape")
+def _shape(context: _Context, builder: _Builder, view: _View, array: _Value) -> _Value:
+    return _field(context, builder, view, array, "shape")
+
+
+@intrinsic
+def entry(typing_context: _Context, vector: _Type, index: _Type) -> _Definition:
+    """``vector[index]`` for a float64 vector of any stride, or the number that stands for all of its entries."""
+
+    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+        if not isinstance(vector, numba.types.Array):
+            return context.cast(builder, args[0], vector, numba.float64)
+        return context.get_function(operator.getitem, signature)(builder, args)
+
+    return numba.float64(vector, numba.int64), emit
+
+
 def _carver(dtype: _Type) -> Any:
     """An intrinsic ``f(array, offset, shape)``: a view of the memory of a float64 array, from a flat offset on."""
 
@@ -158,7 +180,7 @@ def _carver(dtype: _Type) -> Any:
 
 
 floats_at = _carver(numba.float64)
-indices_at = _carver(numba.uint64)
+indices_at = _carver(numba.int64)
 
 
 # Lines
@@ -272,66 +294,108 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 
 
-# Loops that stay as they are written
+# Numbers
 #
-# LLVM unrolls and vectorises a loop over `range` into ten times the code, which is slower for a few entries.
+# Numba compiles `min` and `max` as functions of their own, again for each type. These take the same side on a NaN.
 
 
-class _Span(numba.types.SimpleIteratorType):
-    def __init__(self) -> None:
-        super().__init__("span", numba.uint64)
+def _chooser(comparison: str) -> Any:
+    """An intrinsic ``f(a, b)`` that gives b if it compares so with a, and otherwise a."""
+
+    def define(typing_context: _Context, a: _Type, b: _Type) -> _Definition:
+        number = typing_context.unify_types(a, b)
+
+        def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+            return _choose(builder, number, comparison, *args)
+
+        return number(number, number), emit
+
+    return intrinsic(define)
 
 
-@register_model(_Span)
-class _SpanModel(models.StructModel):
-    def __init__(self, manager: Any, kind: _Span) -> None:
+def _choose(builder: _Builder, number: _Type, comparison: str, a: _Value, b: _Value) -> _Value:
+    if isinstance(number, numba.types.Float):
+        compare = builder.fcmp_ordered
+    else:
+        compare = builder.icmp_signed if number.signed else builder.icmp_unsigned
+    return builder.select(compare(comparison, b, a), b, a)
+
+
+larger = _chooser(">")
+smaller = _chooser("<")
+
+
+@intrinsic
+def clip(typing_context: _Context, value: _Type, lower: _Type, upper: _Type) -> _Definition:
+    """The nearest float64 between the bounds. A NaN value stays NaN."""
+    real = numba.float64
+
+    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+        return _choose(builder, real, "<", _choose(builder, real, ">", args[0], args[1]), args[2])
+
+    return real(real, real, real), emit
+
+
+# Loops
+
+
+def upto(*limits: Any) -> range:
+    """`range` for a positive step. It compiles to a tenth of the instructions."""
+    return range(*limits)
+
+
+def span(*limits: Any) -> range:
+    """The same, but never unrolled or vectorised. That would be ten times the code, and slower for a few entries."""
+    return range(*limits)
+
+
+class _Counter(numba.types.SimpleIteratorType):
+    def __init__(self, stays_plain: bool) -> None:
+        self.stays_plain = stays_plain
+        super().__init__(f"counter({stays_plain})", numba.int64)
+
+
+@register_model(_Counter)
+class _CounterModel(models.StructModel):
+    def __init__(self, manager: Any, counter: _Counter) -> None:
         members = [("next", numba.types.EphemeralPointer(numba.int64)), ("stop", numba.int64), ("step", numba.int64)]
-        super().__init__(manager, kind, members)
+        super().__init__(manager, counter, members)
 
 
-def _make_span(context: _Context, builder: _Builder, start: _Value, stop: _Value, step: _Value) -> _Value:
-    iterator = context.make_helper(builder, _Span())
-    with builder.goto_entry_block():
-        counter = builder.alloca(start.type)
-    builder.store(start, counter)
-    iterator.next = counter
-    iterator.stop = stop
-    iterator.step = step
-    return iterator._getvalue()
-
-
-@intrinsic
-def span(typing_context: _Context, start: _Type, stop: _Type) -> _Definition:
-    """Like ``range(start, stop)``, but never unrolled, and unsigned, which spares a test for a negative index."""
+def _define_loop(function: Callable[..., range], counter: _Counter) -> None:
+    def result_type(first: _Type, stop: _Type = None, step: _Type = None) -> _Type:
+        return counter
 
     def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
-        return _make_span(context, builder, args[0], args[1], args[0].type(1))
+        limits = [context.cast(builder, arg, kind, numba.int64) for arg, kind in zip(args, signature.args, strict=True)]
+        if len(limits) == 1:
+            limits.insert(0, _INT64(0))
+        if len(limits) == 2:
+            limits.append(_INT64(1))
+        start, stop, step = limits
+        with builder.goto_entry_block():
+            upcoming = builder.alloca(_INT64)
+        builder.store(start, upcoming)
+        return cgutils.make_anonymous_struct(builder, [upcoming, stop, step])
 
-    return _Span()(numba.int64, numba.int64), emit
+    type_callable(function)(lambda typing_context: result_type)
+    lower_builtin(function, numba.types.VarArg(numba.types.Integer))(emit)
 
 
-@intrinsic
-def lines(typing_context: _Context, stop: _Type) -> _Definition:
-    """The same for ``range(0, stop, LANES)``: the starts of the cache lines of a float64 vector."""
-
-    def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
-        return _make_span(context, builder, args[0].type(0), args[0], args[0].type(LANES))
-
-    return _Span()(numba.int64), emit
+_define_loop(upto, _Counter(stays_plain=False))
+_define_loop(span, _Counter(stays_plain=True))
 
 
-@lower_builtin("iternext", _Span)
+@lower_builtin("iternext", _Counter)
 def _advance(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
-    counter, stop, step = (builder.extract_value(args[0], member) for member in range(3))
-    index = builder.load(counter)
-    builder.store(builder.add(index, step), counter)
-    # Empty assembly costs nothing, but LLVM leaves a loop alone if it holds any.
-    nothing = builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
-    nothing.attributes.add("nounwind")
-    outcome = context.make_helper(builder, signature.return_type)
-    outcome.first = index
-    outcome.second = builder.icmp_signed("<", index, stop)
-    return outcome._getvalue()
+    upcoming, stop, step = (builder.extract_value(args[0], member) for member in range(3))
+    index = builder.load(upcoming)
+    builder.store(builder.add(index, step, flags=["nsw"]), upcoming)
+    if signature.args[0].stays_plain:
+        # Empty assembly costs nothing, but LLVM leaves a loop alone if it holds any.
+        nothing = builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        nothing.attributes.add("nounwind")
+    return cgutils.make_anonymous_struct(builder, [index, builder.icmp_signed("<", index, stop)])
 
 
 @intrinsic

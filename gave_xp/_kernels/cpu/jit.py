@@ -16,17 +16,15 @@ No thread waits for a particular other one, as it would at a barrier. If a helpe
 the caller takes every ticket itself, and the result is the same to the bit.
 """
 
-import contextlib
 import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
 
 from ..._types import Counts
-from .intrinsics import as_view_type, atomic_add, atomic_load, atomic_swap, compare_and_swap, yield_core
+from .intrinsics import atomic_add, atomic_load, atomic_swap, compare_and_swap, general_type, yield_core
 from .threads import DONE, NEXT, OPEN
 
 _OPTIONS = {
@@ -47,55 +45,71 @@ _listing = threading.Lock()  # a signature that two threads both listed would ma
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point: it releases the GIL, and is cached on disk if any cache folder is writable.
 
-    It sees each array in C order as a view (see `intrinsics`), so read-only and writable ones share its code.
+    It is compiled for the `general_type` of its arguments. So it sees each array in C order as a view, and read-only
+    and writable ones share its code. `function` may be an `inner` one.
     """
     try:
-        dispatcher = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+        dispatcher = numba.njit(_source(function), nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:
-        dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+        dispatcher = numba.njit(_source(function), nogil=True, **_OPTIONS)
     compile_as_given = dispatcher.compile
 
-    def compile_for_views(given: tuple[Any, ...]) -> Any:
-        views = tuple(map(as_view_type, given))
-        with _collector_paused():
-            entry_point = compile_as_given(views)
+    def compile_in_general(given: tuple[Any, ...]) -> Any:
+        general = tuple(map(general_type, given))
+        entry_point = _run_compiler(compile_as_given, general)
         with _listing:
             if given not in dispatcher.overloads:  # later calls with the given types then go straight to that code
-                compiled = dispatcher.overloads[views]
+                compiled = dispatcher.overloads[general]
                 dispatcher.add_overload(compiled._replace(signature=compiled.signature.replace(args=given)))
         return entry_point
 
-    dispatcher.compile = compile_for_views
+    dispatcher.compile = compile_in_general
     return dispatcher
-
-
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Pause the garbage collector, whose passes over the compiler's objects would add a tenth to the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: Any) -> Any:
     """Compile a function that only other compiled functions call. `options` replace the usual ones.
 
-    Unlike `njit`, this does not compile it again for each constant argument. With ``forceinline=False``, LLVM
-    decides whether to inline it: that saves compile time on a long function that is called from several places.
+    Unlike `njit`, this does not compile it again for each constant argument.
     """
-    return register_jitable(forceinline=forceinline, **(_OPTIONS | options))(function)
+    dispatcher = numba.njit(function, forceinline=forceinline, no_cpython_wrapper=True, **(_OPTIONS | options))
+    resolve_as_given = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, keywords: resolve_as_given(tuple(map(general_type, given)), keywords)
+    return dispatcher
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """An `inner` function that is long and is called from several places, so that LLVM should compile one copy."""
+    return inner(function, forceinline=False)
 
 
 def pasted(function: Callable[..., Any]) -> Any:
-    """Compile a function as part of its one caller, under the caller's options.
+    """Compile a function as part of its one caller, under the caller's options. It may be a `kernel`.
 
-    Numba optimises an `inner` function again, and generates its code again, within every function above it.
+    Numba optimises any other function again, and generates its code again, within every function above it.
     """
-    return numba.njit(function, inline="always")
+    return numba.njit(_source(function), inline="always")
+
+
+def _source(function: Callable[..., Any]) -> Callable[..., Any]:
+    return getattr(function, "py_func", function)
+
+
+def _run_compiler(compile_for: Callable[[Any], Any], types: tuple[Any, ...]) -> Any:
+    """The garbage collector is paused meanwhile: its passes over the compiler's objects would take a twentieth."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(types)
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+# CPython keeps its frames in blocks of 16 KiB, and returns a block to the system as soon as it is empty. The compiler's
+# deep recursion crosses their edges so often that this can double its time. One frame of just over 2¹⁶ words gets a
+# block of 2¹⁷, whose rest then holds all the frames that it calls.
+_run_compiler.__code__ = _run_compiler.__code__.replace(co_stacksize=2**16)
 
 
 @inner

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._types import HostArray, Indices
+from .intrinsics import upto
 from .jit import inner
 from .threads import frozen
 
@@ -21,7 +22,7 @@ signed: Callable[[Any], Any] = np.int64
 
 
 class Rows(NamedTuple):
-    """The arrays of a CSR matrix. The integers are unsigned, which spares each access Numba's test for a negative."""
+    """The arrays of a CSR matrix. The integers are unsigned."""
 
     values: HostArray
     columns: Indices
@@ -47,21 +48,7 @@ def vector(values: HostArray | float, n: int) -> HostArray:
 @scalar_inner
 def row_product(A: Rows, i: int, x: HostArray) -> float:
     """Entry i of Ax."""
-    one = np.uint64(1)  # a signed 1 would make the sums signed
-    k = np.uint64(A.starts[i])
-    stop = np.uint64(A.starts[np.uint64(i) + one])
     total = 0.0
-    while k < stop:
+    for k in upto(A.starts[i], A.starts[i + 1]):
         total += A.values[k] * x[A.columns[k]]
-        k += one
     return total
-
-
-@scalar_inner
-def clip(value: float, lower: float, upper: float) -> float:
-    """The nearest number between the bounds. A NaN value stays NaN."""
-    if value < lower:
-        value = lower
-    if value > upper:
-        value = upper
-    return value

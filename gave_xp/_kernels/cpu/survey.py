@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import HostArray, Indices
+from .intrinsics import larger, smaller, upto
 from .jit import inner, kernel
 from .rows import CSR, Rows, rows_of, signed
 
@@ -26,25 +27,19 @@ def survey(matrix: CSR) -> Survey:
 
 @kernel
 def _survey(A: Rows, found: Survey) -> None:
-    for i in range(found.diagonal.size):
+    for i in upto(found.diagonal.size):
         total = 0.0
         largest = 0.0
-        for k in range(A.starts[i], A.starts[i + 1]):
+        for k in upto(A.starts[i], A.starts[i + 1]):
             j = A.columns[k]
             size = abs(A.values[k])
             total += size
-            largest = _larger(largest, size)
-            found.column_max_abs[j] = _larger(found.column_max_abs[j], size)
+            largest = larger(largest, size)
+            found.column_max_abs[j] = larger(found.column_max_abs[j], size)
             if signed(j) == i:
                 found.diagonal[i] = A.values[k]
         found.row_sums[i] = total
         found.row_max_abs[i] = largest
-
-
-@inner
-def _larger(a: float, b: float) -> float:
-    """One instruction, where `max` takes several for the sake of NaN."""
-    return a if a > b else b
 
 
 def components(matrix: CSR) -> tuple[int, Indices]:
@@ -58,16 +53,16 @@ def components(matrix: CSR) -> tuple[int, Indices]:
 @kernel
 def _label_components(A: Rows, parents: Indices) -> int:
     """Union-find, in which a tree's root is its first row. The labels overwrite the parents."""
-    for i in range(parents.size):
+    for i in upto(parents.size):
         root = _root(parents, parents[i])
-        for k in range(A.starts[i], A.starts[i + 1]):
+        for k in upto(A.starts[i], A.starts[i + 1]):
             parent = parents[A.columns[k]]
             if parent != root and A.values[k] != 0:
                 other = _root(parents, parent)
-                parents[max(root, other)] = min(root, other)
-                root = min(root, other)
+                parents[larger(root, other)] = smaller(root, other)
+                root = smaller(root, other)
     count = 0
-    for i in range(parents.size):
+    for i in upto(parents.size):
         if signed(parents[i]) == i:
             parents[i] = count
             count += 1

@@ -6,7 +6,7 @@ A round of sweeps starts from a point `base` and seeks the correction d with Ad 
 import numpy as np
 
 from ...._types import Counts, HostArray, Indices
-from ..intrinsics import load, magnitudes, store
+from ..intrinsics import larger, load, magnitudes, smaller, store, upto
 from ..jit import claim, inner, is_last, kernel, proceed
 from ..threads import LINE
 from .dense import add_chunks, add_row, chunk_gradient, chunk_span, dot_rows
@@ -48,10 +48,10 @@ def _measure_row(A: HostArray, i: int) -> tuple[np.float32, np.float32]:
     # Magnitudes order as their bit patterns do, and an integer maximum vectorises without assuming away NaN.
     largest_bits = np.int32(0)
     length_squared = np.float32(0)
-    for j in range(A.shape[1]):
+    for j in upto(A.shape[1]):
         entry = np.float32(A[i, j])
         bits = np.int32(np.float32(entry).view(np.int32) & _MAGNITUDE_BITS)
-        largest_bits = max(largest_bits, bits)
+        largest_bits = larger(largest_bits, bits)
         length_squared += entry * entry
     return np.int32(largest_bits).view(np.float32), length_squared
 
@@ -59,9 +59,9 @@ def _measure_row(A: HostArray, i: int) -> tuple[np.float32, np.float32]:
 @inner
 def _round_row(A: HostArray, i: int, scale: float, out: HostArray, place: int) -> None:
     """out[place] = scale · A[i], rounded to integers and padded with zeros."""
-    for j in range(A.shape[1]):
+    for j in upto(A.shape[1]):
         out[place, j] = np.int32(np.rint(np.float32(A[i, j]) * np.float32(scale)))
-    for j in range(A.shape[1], out.shape[1]):
+    for j in upto(A.shape[1], out.shape[1]):
         out[place, j] = 0
 
 
@@ -79,12 +79,12 @@ def compress(
         if chunk < 0:
             return
         start, stop = chunk_span(0, rows.size, chunk, chunks)
-        for k in range(start, stop):
+        for k in upto(start, stop):
             i = rows[k]
             place = places[k]
             max_abs, length_squared = _measure_row(A, i)
             if B.ndim == 2:
-                max_abs = max(max_abs, _measure_row(B, i)[0])
+                max_abs = larger(max_abs, _measure_row(B, i)[0])
             scale = 1.0
             if max_abs > _NEGLIGIBLE_ROW:
                 scale = _FULL_SCALE / max_abs
@@ -104,34 +104,34 @@ def compress(
 @inner
 def _extrapolate(V: HostArray, held: int, gram: HostArray, system: HostArray) -> None:
     """Anderson's update of d, the twin of `Anderson.extrapolate`, with `held` earlier sweeps on record."""
-    count = min(held, MEMORY)
+    count = smaller(held, MEMORY)
     slot = (held + MEMORY - 1) % MEMORY
 
     # Record the sweep that has just ended. With none before it the differences mean nothing, but then none is used.
-    for j in range(0, V.shape[1], LINE // V.itemsize):
+    for j in upto(0, V.shape[1], LINE // V.itemsize):
         end = load(V, (D, j), V)
         move = end - load(V, (_START, j), V)
         store(V, (_MOVES + slot, j), move - load(V, (_MOVE, j), V))
         store(V, (_ENDS + slot, j), end - load(V, (_END, j), V))
         store(V, (_MOVE, j), move)
         store(V, (_END, j), end)
-    for i in range(count):
+    for i in upto(count):
         gram[i, slot] = gram[slot, i] = dot_rows(V, _MOVES + i, V, _MOVES + slot)
 
     # The normal equations for the weights that best cancel the move, with the right-hand side in column MEMORY.
-    for i in range(count):
-        for j in range(0, gram.shape[1], LINE // gram.itemsize):
+    for i in upto(count):
+        for j in upto(0, gram.shape[1], LINE // gram.itemsize):
             store(system, (i, j), load(gram, (i, j), gram))
         system[i, i] = gram[i, i] * (1 + _RELATIVE_RIDGE) + _ABSOLUTE_RIDGE
         system[i, MEMORY] = dot_rows(V, _MOVES + i, V, _MOVE)
 
     # Gauss–Jordan elimination. The matrix is positive definite, so it needs no pivoting.
-    for i in range(count):
-        for k in range(count):
+    for i in upto(count):
+        for k in upto(count):
             if k != i:
                 add_row(system, k, -system[k, i] / system[i, i], system, i)
 
-    for i in range(count):
+    for i in upto(count):
         weight = system[i, MEMORY] / system[i, i]
         add_row(V, D, -weight, V, _ENDS + i)
 
@@ -190,7 +190,7 @@ def sweeps(
                 state[OVER] = _is_round_over(sums[sweep], rate, goal, noise * dot_rows(V, D, V, D))
                 more = sweep + 1 < sums.size and not state[OVER]
 
-            for j in range(0, V.shape[1], LINE // V.itemsize):
+            for j in upto(0, V.shape[1], LINE // V.itemsize):
                 base = load(V, (BASE, j), V)
                 d = load(V, (D, j), V)
                 store(V, (_Y, j), magnitudes(base + d) - magnitudes(base))

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ...._types import Counts, HostArray, Indices
-from ..intrinsics import Line, load, magnitudes, prefetch, spread, store, total
+from ..intrinsics import Line, load, magnitudes, prefetch, smaller, spread, store, total, upto
 from ..jit import claim, inner, is_last, kernel, proceed
 from ..threads import LINE
 
@@ -39,10 +39,10 @@ def _y_line(x: HostArray, y: HostArray | None, j: int) -> Line:
 @inner
 def _four_rows(rows: Indices, k: int, quarter: int, last: int) -> _FourIndices:
     """``rows[k]`` and its fellows in the other quarters. A quarter that has run out repeats the last row."""
-    i0 = rows[min(k, last)]
-    i1 = rows[min(k + quarter, last)]
-    i2 = rows[min(k + 2 * quarter, last)]
-    i3 = rows[min(k + 3 * quarter, last)]
+    i0 = rows[smaller(k, last)]
+    i1 = rows[smaller(k + quarter, last)]
+    i2 = rows[smaller(k + 2 * quarter, last)]
+    i3 = rows[smaller(k + 3 * quarter, last)]
     return i0, i1, i2, i3
 
 
@@ -57,7 +57,7 @@ def _four_entries(
     whole = x.size - tail
 
     sums0 = sums1 = sums2 = sums3 = spread(0, x)
-    for j in range(0, whole, line):
+    for j in upto(0, whole, line):
         x_line = load(x, j, x)
         sums0 = sums0 + load(A, (i0, j), x) * x_line
         sums1 = sums1 + load(A, (i1, j), x) * x_line
@@ -75,7 +75,7 @@ def _four_entries(
     s3 = total(sums3)
 
     if y is None:  # the 16-bit copy, which comes with a y, is padded to whole lines
-        for j in range(whole, whole + tail):  # this form shows LLVM that the loop is too short to vectorise
+        for j in upto(whole, whole + tail):  # this form shows LLVM that the loop is too short to vectorise
             s0 += A[i0, j] * x[j]
             s1 += A[i1, j] * x[j]
             s2 += A[i2, j] * x[j]
@@ -109,10 +109,10 @@ def chunk_gradient(
     whole = x.size - tail
     quarter = (stop - start + 3) // 4
     s_squared = 0.0
-    for j in range(x.size):
+    for j in upto(x.size):
         g[j] = 0
 
-    for k in range(start, start + quarter):
+    for k in upto(start, start + quarter):
         four_rows = _four_rows(rows, k, quarter, stop - 1)
         i0, i1, i2, i3 = four_rows
         s0, s1, s2, s3 = _four_entries(A, B, four_rows, x, y)
@@ -128,7 +128,7 @@ def chunk_gradient(
         if w is not None:
             s0, s1, s2, s3 = s0 * w[i0], s1 * w[i1], s2 * w[i2], s3 * w[i3]
         next_rows = _four_rows(rows, k + 1, quarter, stop - 1)
-        for j in range(0, whole, line):
+        for j in upto(0, whole, line):
             first_pair = spread(s0, x) * load(A, (i0, j), x) + spread(s1, x) * load(A, (i1, j), x)
             second_pair = spread(s2, x) * load(A, (i2, j), x) + spread(s3, x) * load(A, (i3, j), x)
             store(g, j, load(g, j, x) + first_pair + second_pair)
@@ -139,7 +139,7 @@ def chunk_gradient(
                     if B.ndim == 2:
                         prefetch(B, (i, column))
         if y is None:
-            for j in range(whole, whole + tail):
+            for j in upto(whole, whole + tail):
                 g[j] += s0 * A[i0, j] + s1 * A[i1, j] + s2 * A[i2, j] + s3 * A[i3, j]
     return s_squared
 
@@ -149,14 +149,14 @@ def chunk_span(start: int, stop: int, chunk: int, chunks: int) -> tuple[int, int
     """A chunk's part of a block, in whole groups of four rows."""
     groups_per_chunk = (stop - start + 4 * chunks - 1) // (4 * chunks)
     first = start + 4 * groups_per_chunk * chunk
-    return first, min(stop, first + 4 * groups_per_chunk)
+    return first, smaller(stop, first + 4 * groups_per_chunk)
 
 
 @inner
 def dot_rows(U: HostArray, i: int, V: HostArray, k: int) -> float:
     """U[i] · V[k], for rows that are padded to whole lines."""
     sums = spread(0, U)
-    for j in range(0, U.shape[1], LINE // U.itemsize):
+    for j in upto(0, U.shape[1], LINE // U.itemsize):
         sums = sums + load(U, (i, j), U) * load(V, (k, j), U)
     return total(sums)
 
@@ -164,7 +164,7 @@ def dot_rows(U: HostArray, i: int, V: HostArray, k: int) -> float:
 @inner
 def add_row(U: HostArray, i: int, weight: float, V: HostArray, k: int) -> None:
     """U[i] += weight · V[k], for rows that are padded to whole lines."""
-    for j in range(0, U.shape[1], LINE // U.itemsize):
+    for j in upto(0, U.shape[1], LINE // U.itemsize):
         store(U, (i, j), load(U, (i, j), U) + spread(weight, U) * load(V, (k, j), U))
 
 
@@ -172,7 +172,7 @@ def add_row(U: HostArray, i: int, weight: float, V: HostArray, k: int) -> None:
 def add_chunks(g: HostArray, squares: HostArray) -> tuple[float, float]:
     """Add the chunks' gradients into the first; return ‖s‖² and the Polyak ratio ‖s‖²/‖g‖², 0 when g = 0."""
     s_squared = squares[0]
-    for chunk in range(1, len(g)):
+    for chunk in upto(1, len(g)):
         s_squared += squares[chunk]
         add_row(g, 0, 1.0, g, chunk)
     g_squared = dot_rows(g, 0, g, 0)
@@ -207,7 +207,7 @@ def steps(
             if polyak:
                 length *= polyak_ratio
             alpha = x.dtype.type(length)
-            for j in range(x.size):
+            for j in upto(x.size):
                 x[j] -= alpha * g[0, j]
             squares[chunks] += s_squared
             proceed(board, chunks, step + 1 < blocks.size)
@@ -224,13 +224,13 @@ def residual(
             return
         start, stop = chunk_span(0, rows.size, chunk, chunks)
         quarter = (stop - start + 3) // 4
-        for k0 in range(start, start + quarter):
-            k1 = min(k0 + quarter, stop - 1)
-            k2 = min(k0 + 2 * quarter, stop - 1)
-            k3 = min(k0 + 3 * quarter, stop - 1)
+        for k0 in upto(start, start + quarter):
+            k1 = smaller(k0 + quarter, stop - 1)
+            k2 = smaller(k0 + 2 * quarter, stop - 1)
+            k3 = smaller(k0 + 3 * quarter, stop - 1)
             four_rows = rows[k0], rows[k1], rows[k2], rows[k3]
             out[k0], out[k1], out[k2], out[k3] = _four_entries(A, B, four_rows, x, None)
-        for k in range(start, stop):
+        for k in upto(start, stop):
             out[k] -= b[rows[k]]
         if is_last(board, chunks):
             proceed(board, chunks, False)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ...._types import HostArray, Indices
-from ..intrinsics import prefetch
+from ..intrinsics import prefetch, upto
 from ..jit import inner, kernel
 
 _CSR: TypeAlias = tuple[HostArray, Indices, Indices]  # SciPy's data, indices and indptr
@@ -31,7 +31,7 @@ def _fetch_entries(M: _CSR, i: int) -> None:
 @inner
 def _fetch_unknowns(M: _CSR, i: int, x: HostArray) -> None:
     _, indices, indptr = M
-    for k in range(indptr[i], indptr[i + 1]):
+    for k in upto(indptr[i], indptr[i + 1]):
         prefetch(x, indices[k])
 
 
@@ -63,13 +63,13 @@ def _row_residual(A: _CSR, B: _CSR, b: HostArray, i: int, x: HostArray) -> tuple
     data, indices, indptr = A
     linear = -b[i]
     length_squared = x.dtype.type(0)
-    for k in range(indptr[i], indptr[i + 1]):
+    for k in upto(indptr[i], indptr[i + 1]):
         linear += data[k] * x[indices[k]]
         length_squared += data[k] * data[k]
 
     B_data, B_indices, B_indptr = B
     absolute = x.dtype.type(0)
-    for k in range(B_indptr[i], B_indptr[i + 1]):
+    for k in upto(B_indptr[i], B_indptr[i + 1]):
         absolute += B_data[k] * abs(x[B_indices[k]])
     return linear - absolute, length_squared
 
@@ -78,7 +78,7 @@ def _row_residual(A: _CSR, B: _CSR, b: HostArray, i: int, x: HostArray) -> tuple
 def _add_row(A: _CSR, i: int, weight: float, out: HostArray) -> None:
     """out += weight · A[i]."""
     data, indices, indptr = A
-    for k in range(indptr[i], indptr[i + 1]):
+    for k in upto(indptr[i], indptr[i + 1]):
         out[indices[k]] += weight * data[k]
 
 
@@ -96,7 +96,7 @@ def steps(
     real = x.dtype.type
     tiny = np.finfo(x.dtype).tiny
     total = 0.0
-    for step in range(blocks.size):
+    for step in upto(blocks.size):
         start = bounds[blocks[step]]
         stop = bounds[blocks[step] + 1]
         factor = factors[step]
@@ -113,7 +113,7 @@ def steps(
             continue
 
         s_squared = 0.0
-        for position in range(start, stop):
+        for position in upto(start, stop):
             _fetch_ahead(A, B, b, rows, position, x)
             s = _row_residual(A, B, b, rows[position], x)[0]
             _add_row(A, rows[position], s, g)
@@ -123,9 +123,9 @@ def steps(
         # Move g = Aᵀs into `packed` by way of the block's non-zeros. A column met again is zero by then.
         g_squared = 0.0
         count = 0
-        for position in range(start, stop):
+        for position in upto(start, stop):
             i = rows[position]
-            for k in range(indptr[i], indptr[i + 1]):
+            for k in upto(indptr[i], indptr[i + 1]):
                 packed[count] = g[indices[k]]
                 g[indices[k]] = 0
                 g_squared += packed[count] * packed[count]
@@ -135,9 +135,9 @@ def steps(
             factor *= s_squared / g_squared if g_squared > tiny else 0.0
         alpha = real(factor)
         count = 0
-        for position in range(start, stop):
+        for position in upto(start, stop):
             i = rows[position]
-            for k in range(indptr[i], indptr[i + 1]):
+            for k in upto(indptr[i], indptr[i + 1]):
                 x[indices[k]] -= alpha * packed[count]
                 count += 1
     return total

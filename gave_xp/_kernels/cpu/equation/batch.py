@@ -8,8 +8,8 @@ import numpy as np
 from ...._types import Counts, HostArray, Mask, Numbers
 from ...answer import Answer
 from .. import threads
-from ..intrinsics import LANES, compile_compactly, floats_at
-from ..jit import claim, is_last, kernel, proceed
+from ..intrinsics import LANES, compile_compactly, floats_at, smaller, upto
+from ..jit import claim, is_last, kernel, pasted, proceed
 from .lanes import START_SQUARES, STEPS, Work, allocate, improve_starts
 from .small import solve_one, work_shape
 
@@ -41,6 +41,9 @@ def solve_batch(
     return Answer(x, solved, nit, start_norm, r_norm, "newton" if newton.any() else "picard")
 
 
+_solve_member = pasted(solve_one)
+
+
 @kernel
 def _solve_members(
     board: Any, chunks: int, start: int, stop: int, A: HostArray, B: HostArray, b: HostArray, x: HostArray,
@@ -56,17 +59,17 @@ def _solve_members(
         first = start + chunk * (stop - start) // chunks
         end = start + (chunk + 1) * (stop - start) // chunks
         held = -1  # the matrix of A whose factors are in the chunk's work
-        for k in range(first, end):
+        for k in upto(first, end):
             lane = (k - first) % LANES
             steps = 0
             start_squares = 0.0
             if lanes is not None:
                 if lane == 0:
-                    improve_starts(A, B, b, x, k, min(LANES, end - k), rtol, atol, maxiter, lanes, chunk)
+                    improve_starts(A, B, b, x, k, smaller(LANES, end - k), rtol, atol, maxiter, lanes, chunk)
                 steps = int(lanes.numbers[chunk, STEPS, lane])
                 start_squares = lanes.numbers[chunk, START_SQUARES, lane]
             matrix = k * len(A) // len(b)
-            solved[k], nit[k], start_norm[k], r_norm[k], newton[k] = solve_one(
+            solved[k], nit[k], start_norm[k], r_norm[k], newton[k] = _solve_member(
                 A[matrix], B[k * len(B) // len(b)], b[k], x[k], rtol, atol, maxiter - steps, single,
                 work[chunk], r, tall, matrix == held,
             )  # fmt: skip

@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from ...._types import HostArray
 from ...answer import Answer
-from ..intrinsics import load, spread, store
+from ..intrinsics import larger, load, spread, store, upto
 from ..jit import inner, kernel
 from ..threads import LINE, aligned_rows
 from .factors import Factors, by_columns
@@ -86,9 +86,9 @@ def _fill_sides(A: HostArray, B: HostArray, sides: HostArray, lengths: HostArray
     """
     m, n = A.shape
     magnitudes = 0.0
-    for j in range(n):
+    for j in upto(n):
         squares = 0.0
-        for i in range(m):
+        for i in upto(m):
             sides[2 * j, i] = A[i, j] - B[i, j]
             sides[2 * j + 1, i] = A[i, j] + B[i, j]
             squares += B[i, j] * B[i, j]
@@ -99,18 +99,18 @@ def _fill_sides(A: HostArray, B: HostArray, sides: HostArray, lengths: HostArray
 
 @inner
 def _add_columns(columns: HostArray, which: tuple[int, ...], weights: tuple[float, ...], out: HostArray) -> None:
-    for top in range(0, columns.shape[1], LINE // out.itemsize):
+    for top in upto(0, columns.shape[1], LINE // out.itemsize):
         entries = load(out, top, out)
-        for k in range(_GROUP):
+        for k in upto(_GROUP):
             entries = entries + spread(weights[k], out) * load(columns, (which[k], top), out)
         store(out, top, entries)
 
 
 @inner
 def _multiply(columns: HostArray, v: HostArray, out: HostArray) -> None:
-    for i in range(columns.shape[1]):
+    for i in upto(columns.shape[1]):
         out[i] = 0
-    for j in range(0, len(columns), _GROUP):
+    for j in upto(0, len(columns), _GROUP):
         _add_columns(columns, (j, j + 1, j + 2, j + 3), (v[j], v[j + 1], v[j + 2], v[j + 3]), out)
 
 
@@ -123,13 +123,13 @@ def _entry(x: HostArray, j: int) -> float:
 
 @inner
 def _residual(sides: HostArray, b: HostArray, x: HostArray, r: HostArray) -> None:
-    for i in range(len(r)):
+    for i in upto(len(r)):
         r[i] = 0
-    for j in range(0, len(x), _GROUP):
+    for j in upto(0, len(x), _GROUP):
         v = x[j], _entry(x, j + 1), _entry(x, j + 2), _entry(x, j + 3)
         which = 2 * j + (v[0] < 0), 2 * j + 2 + (v[1] < 0), 2 * j + 4 + (v[2] < 0), 2 * j + 6 + (v[3] < 0)
         _add_columns(sides, which, v, r)
-    for i in range(len(b)):
+    for i in upto(len(b)):
         r[i] -= b[i]
 
 
@@ -137,7 +137,7 @@ def _residual(sides: HostArray, b: HostArray, x: HostArray, r: HostArray) -> Non
 def _advance(x: HostArray, step: HostArray, unit: float, lengths: HostArray, change: HostArray) -> float:
     """Add the step, and note the change of |x|, both in that unit. The residual is now B times it: guess its norm."""
     squares = 0.0
-    for j in range(len(x)):
+    for j in upto(len(x)):
         moved = x[j] + unit * step[j]
         growth = (abs(moved) - abs(x[j])) / unit
         x[j] = moved
@@ -161,7 +161,7 @@ def _iterate(
     nit = 0
     while True:
         if single:
-            for j in range(len(x)):
+            for j in upto(len(x)):
                 x[j] = np.float32(x[j])
         _residual(sides, b, x, r)
         r_norm = norm(r[: len(b)])
@@ -178,8 +178,8 @@ def _iterate(
 
         enough = _REACH * r_norm
         if r_norm > goal:
-            enough = max(enough, _MARGIN * goal)
-        for i in range(len(b)):
+            enough = larger(enough, _MARGIN * goal)
+        for i in upto(len(b)):
             change[i] = -r[i] / r_norm  # within the range of float32
         _multiply(inverse, change, step)
         estimate = _advance(x, step, r_norm, lengths, change)

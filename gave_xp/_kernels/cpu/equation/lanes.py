@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._types import HostArray
-from ..intrinsics import LANES, compile_compactly, load, magnitudes, spread, store
+from ..intrinsics import LANES, compile_compactly, larger, load, magnitudes, spread, store, upto
 from ..jit import inner
 from ..threads import aligned_rows
 
@@ -49,14 +49,14 @@ def allocate(chunks: int, n: int) -> Work:
 def _gather(M: HostArray, groups: HostArray, count: int, lanes: HostArray) -> None:
     """Copy a matrix or a diagonal into each lane. Taking the rows outermost fills each line while it is near."""
     compile_compactly()
-    n = np.uint64(len(lanes))
-    for i in range(n):
-        for lane in range(np.uint64(count)):
-            group = np.uint64(groups[lane])
+    n = len(lanes)
+    for i in upto(n):
+        for lane in upto(count):
+            group = np.int64(groups[lane])
             if M.ndim == 2:
                 lanes[i, i, lane] = M[group, i]
             else:
-                for j in range(n):
+                for j in upto(n):
                     lanes[i, j, lane] = M[group, i, j]
 
 
@@ -65,10 +65,10 @@ def _residual(A: HostArray, B: HostArray, U: HostArray, x: HostArray, numbers: H
     compile_compactly()
     n = len(x)
     squares = spread(0, x)
-    for i in range(n):
+    for i in upto(n):
         of_A = spread(0, x)
         of_B = load(A, (i, n, 0), x)
-        for j in range(n):
+        for j in upto(n):
             entry = load(x, (j, 0), x)
             of_A = of_A + load(A, (i, j, 0), x) * entry
             of_B = of_B + load(B, (i, j, 0), x) * magnitudes(entry)
@@ -83,30 +83,30 @@ def _step(A: HostArray, B: HostArray, U: HostArray, x: HostArray, signs: HostArr
     """Build each row of the Jacobian, reduce it to a row of a unit upper triangle, and substitute back."""
     compile_compactly()
     n = len(x)
-    for j in range(n):
-        for lane in range(LANES):
+    for j in upto(n):
+        for lane in upto(LANES):
             signs[j, lane] = (x[j, lane] > 0) - (x[j, lane] < 0)
-    for i in range(n):
-        for j in range(n):
+    for i in upto(n):
+        for j in upto(n):
             store(U, (i, j, 0), load(A, (i, j, 0), x) - load(B, (i, j, 0), x) * load(signs, (j, 0), x))
-        for k in range(0, i - 1, 2):  # two rows at a time halves the stores
+        for k in upto(0, i - 1, 2):  # two rows at a time halves the stores
             first = load(U, (i, k, 0), x)
             second = load(U, (i, k + 1, 0), x) - first * load(U, (k, k + 1, 0), x)
-            for j in range(k + 2, n + 1):
+            for j in upto(k + 2, n + 1):
                 both = first * load(U, (k, j, 0), x) + second * load(U, (k + 1, j, 0), x)
                 store(U, (i, j, 0), load(U, (i, j, 0), x) - both)
         if i % 2:
             last = load(U, (i, i - 1, 0), x)
-            for j in range(i, n + 1):
+            for j in upto(i, n + 1):
                 store(U, (i, j, 0), load(U, (i, j, 0), x) - last * load(U, (i - 1, j, 0), x))
-        for lane in range(LANES):
+        for lane in upto(LANES):
             numbers[_RECIPROCAL, lane] = 1 / U[i, i, lane]
         reciprocal = load(numbers, (_RECIPROCAL, 0), x)
-        for j in range(i + 1, n + 1):
+        for j in upto(i + 1, n + 1):
             store(U, (i, j, 0), load(U, (i, j, 0), x) * reciprocal)
     for i in range(n - 1, -1, -1):
         step = load(U, (i, n, 0), x)
-        for j in range(i + 1, n):
+        for j in upto(i + 1, n):
             step = step - load(U, (i, j, 0), x) * load(U, (j, n, 0), x)
         store(U, (i, n, 0), step)
         store(x, (i, 0), load(x, (i, 0), x) - step)
@@ -122,16 +122,16 @@ def improve_starts(
     n = b.shape[1]
     numbers = work.numbers[chunk]
     points = work.x[chunk]
-    for lane in range(count):
+    for lane in upto(count):
         k = first + lane
         b_squares = 0.0
-        for i in range(n):
+        for i in upto(n):
             work.A[chunk, i, n, lane] = b[k, i]
             points[i, lane] = x[k, i]
             b_squares += b[k, i] * b[k, i]
         numbers[_A_GROUP, lane] = k * len(A) // len(b)
         numbers[_B_GROUP, lane] = k * len(B) // len(b)
-        numbers[_GOAL_SQUARED, lane] = max(atol * atol, rtol * rtol * b_squares)
+        numbers[_GOAL_SQUARED, lane] = larger(atol * atol, rtol * rtol * b_squares)
         numbers[STEPS, lane] = 0
     _gather(A, numbers[_A_GROUP], count, work.A[chunk])
     _gather(B, numbers[_B_GROUP], count, work.B[chunk])
@@ -140,13 +140,13 @@ def improve_starts(
     while True:
         _residual(work.A[chunk], work.B[chunk], work.U[chunk], points, numbers)
         running = False
-        for lane in range(count):
+        for lane in upto(count):
             if steps == 0:
                 numbers[START_SQUARES, lane] = numbers[_SQUARES, lane]
             if numbers[_SQUARES, lane] <= numbers[_GOAL_SQUARED, lane]:
                 numbers[_GOAL_SQUARED, lane] = np.nan
                 numbers[STEPS, lane] = steps
-                for j in range(n):
+                for j in upto(n):
                     x[first + lane, j] = points[j, lane]
             running |= numbers[_SQUARES, lane] > numbers[_GOAL_SQUARED, lane]
         if not running or steps >= maxiter or steps == _MOST_STEPS:

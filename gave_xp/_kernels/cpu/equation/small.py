@@ -11,7 +11,7 @@ import numpy as np
 
 from ...._types import HostArray
 from ..factorisations import lu
-from ..intrinsics import LANES, compile_compactly, load, magnitudes, spread, store, total
+from ..intrinsics import LANES, compile_compactly, load, magnitudes, spread, store, total, upto
 from ..jit import inner, kernel
 from .verdict import find_goal, find_lag, norm
 
@@ -35,34 +35,32 @@ def work_shape(n: int) -> tuple[int, int]:
 @inner
 def _residual(A: HostArray, B: HostArray, b: HostArray, x: HostArray, r: HostArray) -> None:
     compile_compactly()
-    n = np.uint64(len(x))
-    lanes = np.uint64(LANES)
-    for i in range(len(b)):
+    n = len(x)
+    whole = n & -LANES
+    for i in upto(len(b)):
         of_A = spread(0, x)
         of_B = spread(0, x)
-        j = np.uint64(0)
-        while j + lanes <= n:
+        for j in upto(0, whole, LANES):
             of_A = of_A + load(A, (i, j), x) * load(x, j, x)
             if B.ndim == 2:
                 of_B = of_B + load(B, (i, j), x) * magnitudes(load(x, j, x))
-            j += lanes
         entry = total(of_A - of_B)
-        for k in range(j, n):
+        for k in upto(whole, n):
             entry += A[i, k] * x[k]
             if B.ndim == 2:
                 entry -= B[i, k] * abs(x[k])
         if B.ndim == 1:
             entry -= B[i] * abs(x[i])
         r[i] = entry
-    for i in range(len(b)):  # apart, so that reordering the sum cannot lose b among large terms that cancel
+    for i in upto(len(b)):  # apart, so that reordering the sum cannot lose b among large terms that cancel
         r[i] -= b[i]
 
 
 @inner
 def _fill_jacobian(A: HostArray, B: HostArray, signs: HostArray, W: HostArray) -> None:
     compile_compactly()
-    for j in range(len(A)):
-        for i in range(len(A)):
+    for j in upto(len(A)):
+        for i in upto(len(A)):
             W[j, i] = A[i, j]
             if B.ndim == 2:
                 W[j, i] -= B[i, j] * signs[j]
@@ -75,15 +73,15 @@ def _fill_gram(A: HostArray, B: HostArray, signs: HostArray, W: HostArray, row: 
     """JᵀJ, as a sum over the rows of the Jacobian J. This costs more than its LU, so Cholesky would gain little."""
     compile_compactly()
     m, n = A.shape
-    for j in range(n):
-        for k in range(W.shape[1]):
+    for j in upto(n):
+        for k in upto(W.shape[1]):
             W[j, k] = 0.0
-    for i in range(m):
-        for j in range(n):
+    for i in upto(m):
+        for j in upto(n):
             row[j] = A[i, j] - B[i, j] * signs[j]
-        for top in range(0, n, LANES):
+        for top in upto(0, n, LANES):
             entries = load(row, top, W)
-            for j in range(n):
+            for j in upto(n):
                 store(W, (j, top), load(W, (j, top), W) + entries * spread(row[j], W))
 
 
@@ -92,10 +90,10 @@ def _transposed_product(A: HostArray, B: HostArray, signs: HostArray, r: HostArr
     """Jᵀr, for the normal equations."""
     compile_compactly()
     m, n = A.shape
-    for j in range(n):
+    for j in upto(n):
         out[j] = 0.0
-    for i in range(m):
-        for j in range(n):
+    for i in upto(m):
+        for j in upto(n):
             out[j] += (A[i, j] - B[i, j] * signs[j]) * r[i]
 
 
@@ -132,7 +130,7 @@ def solve_one(
     newton = False
     while True:
         if single:
-            for j in range(n):
+            for j in upto(n):
                 x[j] = np.float32(x[j])
         _residual(A, B, b, x, r)
         r_norm = norm(r)
@@ -153,7 +151,7 @@ def solve_one(
             return passes, nit, start_norm, r_norm, newton
 
         flips = 0
-        for j in range(n):
+        for j in upto(n):
             flips += _sign(x[j]) != signs[j]
         rate = error / previous
         if rate > _PROGRESS and exact and (flips == 0 or not loaded):
@@ -173,7 +171,7 @@ def solve_one(
             fresh = flips > 0 and error * rate**affordable > target
         exact = fresh or flips == 0
         if fresh:
-            for j in range(n):
+            for j in upto(n):
                 signs[j] = _sign(x[j])
                 newton |= x[j] != 0
             setbacks += 1
@@ -187,12 +185,12 @@ def solve_one(
                 break
 
         if tall is None:
-            for j in range(n):
+            for j in upto(n):
                 step[j] = r[j]
         else:
             _transposed_product(A, B, signs, r, step)
         lu.solve(W, pivots, n, step, scratch)
-        for j in range(n):
+        for j in upto(n):
             x[j] -= step[j]
         previous = error
         nit += 1

@@ -8,7 +8,7 @@ t = |b| + |A||x| + |B||x|.
 import math
 
 from ...._types import HostArray
-from ..intrinsics import compile_compactly
+from ..intrinsics import compile_compactly, larger, smaller, upto
 from ..jit import inner, kernel
 from ..scalars import EPSILON
 
@@ -26,7 +26,7 @@ def norm(v: HostArray) -> float:
     compile_compactly()
     squares = 0.0
     magnitudes = 0.0
-    for i in range(len(v)):
+    for i in upto(len(v)):
         squares += v[i] * v[i]
         magnitudes += abs(v[i])
     if squares < _UNDERFLOW:
@@ -39,7 +39,7 @@ def find_goal(b_norm: float, rtol: float, atol: float) -> float:
     """The largest ‖r‖ that passes, or NaN if b is zero, extreme or not finite."""
     if not _SMALLEST_B < b_norm < _LARGEST_B:
         return math.nan
-    return max(atol, rtol * b_norm)
+    return larger(atol, rtol * b_norm)
 
 
 @inner
@@ -51,16 +51,16 @@ def find_lag(
     The first is 0 if no row lags, and infinite if x is so large that r cannot be trusted.
     """
     compile_compactly()
-    share = min(math.sqrt(rtol), _ROW_LEEWAY * rtol)
+    share = smaller(math.sqrt(rtol), _ROW_LEEWAY * rtol)
     lag = 0.0
     loaded = False
-    for i in range(len(b)):
+    for i in upto(len(b)):
         size = abs(r[i])
         if size > 0 and (size <= atol or size <= share * abs(b[i])):
             continue
         terms = abs(b[i])
         row_sum = 0.0
-        for j in range(len(x)):
+        for j in upto(len(x)):
             entry = abs(A[i, j])
             if B.ndim == 2:
                 entry += abs(B[i, j])
@@ -71,15 +71,15 @@ def find_lag(
         if B.ndim == 1:
             terms += abs(B[i] * x[i])
             row_sum += abs(B[i])
-        if size == 0 and EPSILON * terms > max(atol, max(rtol, _LOST) * b_norm):
+        if size == 0 and EPSILON * terms > larger(atol, larger(rtol, _LOST) * b_norm):
             return math.inf, True
         if size <= share * terms:
             continue
         largest = 0.0
-        for j in range(len(x)):
-            largest = max(largest, abs(x[j]))
+        for j in upto(len(x)):
+            largest = larger(largest, abs(x[j]))
         if b[i] != 0 or terms > _NOISE * row_sum * largest:
-            lag = max(lag, size)
+            lag = larger(lag, size)
             loaded |= b[i] != 0
     return lag, loaded
 

@@ -4,29 +4,24 @@ Everything is float64. For a matrix of order n, the array `R` (in C order) needs
 more. The padding is overwritten, and need not be initialised.
 """
 
-from typing import Any
-
 import numpy as np
+from numba.extending import register_jitable
 
-from ..intrinsics import LANES, compile_compactly, load, spread, store
+from ...._types import HostArray
+from ..intrinsics import LANES, compile_compactly, load, spread, store, upto
 from ..jit import inner
 
 _PANEL = 4  # rows at a time: four lines of sums and their operands fill sixteen 256-bit registers
 
-# Unsigned indices spare a test for negative ones.
-_ONE = np.uint64(1)
-_TWO = np.uint64(2)
-_THREE = np.uint64(3)
 
-
-@inner
+@register_jitable
 def padded(order: int) -> int:
     """The order, rounded up to whole cache lines. Python can call this too."""
-    return (order + LANES - 1) // LANES * LANES
+    return (order + LANES - 1) & -LANES
 
 
 @inner
-def factor(R: Any, order: int) -> bool:
+def factor(R: HostArray, order: int) -> bool:
     """Overwrite the upper triangle of A with R, and its diagonal with R's reciprocals.
 
     False if a pivot is not positive, or is NaN. Entries below the diagonal have no effect, and are overwritten.
@@ -34,24 +29,23 @@ def factor(R: Any, order: int) -> bool:
     compile_compactly()
     width = padded(order)
     # Bordering A with the identity leaves no partial panel and no partial line.
-    for i in range(np.uint64((order + _PANEL - 1) // _PANEL * _PANEL)):
-        for j in range(np.uint64(order), np.uint64(width)):
+    for i in upto((order + _PANEL - 1) & -_PANEL):
+        for j in upto(order, width):
             R[i, j] = i == j
 
-    for k in range(0, order, _PANEL):
-        k0 = np.uint64(k)
-        k1 = k0 + _ONE
-        k2 = k0 + _TWO
-        k3 = k0 + _THREE
-        first = k // LANES * LANES
+    for k0 in upto(0, order, _PANEL):
+        k1 = k0 + 1
+        k2 = k0 + 2
+        k3 = k0 + 3
+        first = k0 & -LANES
 
         # Subtract from the panel what the finished rows contribute.
-        for j in range(first, width, LANES):
+        for j in upto(first, width, LANES):
             row0 = load(R, (k0, j), R)
             row1 = load(R, (k1, j), R)
             row2 = load(R, (k2, j), R)
             row3 = load(R, (k3, j), R)
-            for p in range(k0):
+            for p in upto(k0):
                 finished = load(R, (p, j), R)
                 row0 = row0 - spread(R[p, k0], R) * finished
                 row1 = row1 - spread(R[p, k1], R) * finished
@@ -77,7 +71,7 @@ def factor(R: Any, order: int) -> bool:
             return False
 
         # Divide the panel by that block's transpose.
-        for j in range(first, width, LANES):
+        for j in upto(first, width, LANES):
             row0 = load(R, (k0, j), R) * spread(inverse0, R)
             row1 = (load(R, (k1, j), R) - spread(r01, R) * row0) * spread(inverse1, R)
             row2 = (load(R, (k2, j), R) - spread(r02, R) * row0 - spread(r12, R) * row1) * spread(inverse2, R)
@@ -94,18 +88,16 @@ def factor(R: Any, order: int) -> bool:
 
 
 @inner
-def solve(R: Any, order: int, rhs: Any) -> None:
+def solve(R: HostArray, order: int, rhs: HostArray) -> None:
     """Overwrite `rhs` with A⁻¹ rhs, given what `factor` left in R."""
-    k: Any
-    n: Any = np.uint64(order)
-    for k in range(n):  # Rᵀy = rhs
+    for k in upto(order):  # Rᵀy = rhs
         y = rhs[k] * R[k, k]
         rhs[k] = y
-        for j in range(k + _ONE, n):
+        for j in upto(k + 1, order):
             rhs[j] -= R[k, j] * y
-    for done in range(n):  # Rx = y
-        k = n - _ONE - done
+    for done in upto(order):  # Rx = y
+        k = order - 1 - done
         y = rhs[k]
-        for j in range(k + _ONE, n):
+        for j in upto(k + 1, order):
             y -= R[k, j] * rhs[j]
         rhs[k] = y * R[k, k]

@@ -1,17 +1,15 @@
 """LU with partial pivoting for a matrix that fits in the cache, in float32 or float64.
 
 The matrix is stored by columns: ``W[j, i]`` is its entry (i, j). The rows of W and the vectors are padded to whole
-cache lines, so that no update has a scalar tail. What the padding holds does not matter, and it is overwritten.
+cache so that no update has a scalar tail. What the padding holds does not matter, and it is overwritten.
 
-It is quicker than LAPACK up to an order of about 100. Indices are unsigned, which spares a test for negative ones.
+It is quicker than LAPACK up to an order of about 100.
 """
-
-from typing import Any
 
 import numpy as np
 
 from ...._types import HostArray, Indices
-from ..intrinsics import compile_compactly, load, spread, store
+from ..intrinsics import compile_compactly, larger, load, smaller, spread, store, upto
 from ..jit import inner
 from ..threads import LINE
 
@@ -21,48 +19,44 @@ _MASK = np.repeat(np.array([0, 1], np.int8), _MASK_ZEROS)  # a line loaded from 
 
 
 @inner
-def _subtract_column(W: HostArray, k: Any, top: Any, start: Any, stop: Any) -> None:
+def _subtract_column(W: HostArray, k: int, top: int, start: int, stop: int) -> None:
     """Eliminate with pivot k, on the line from row `top` on, in the columns `start` to `stop`."""
     compile_compactly()
-    spared = max(k + np.uint64(1), top) - top  # these rows belong to U
-    multipliers = load(W, (k, top), W) * load(_MASK, np.uint64(_MASK_ZEROS) - spared, W) * spread(W[k, k], W)
-    for j in range(start, stop):
+    spared = larger(k + 1, top) - top  # these rows belong to U
+    multipliers = load(W, (k, top), W) * load(_MASK, _MASK_ZEROS - spared, W) * spread(W[k, k], W)
+    for j in upto(start, stop):
         store(W, (j, top), load(W, (j, top), W) - multipliers * spread(W[j, k], W))
 
 
 @inner
-def _subtract_panel(W: HostArray, k0: Any, top: Any, n: Any) -> None:
+def _subtract_panel(W: HostArray, k0: int, top: int, n: int) -> None:
     """The same with the four pivots from k0 on at once, on a line below them, in all the columns after them."""
     compile_compactly()
-    k1 = k0 + np.uint64(1)
-    k2 = k0 + np.uint64(2)
-    k3 = k0 + np.uint64(3)
+    k1 = k0 + 1
+    k2 = k0 + 2
+    k3 = k0 + 3
     l0 = load(W, (k0, top), W) * spread(W[k0, k0], W)
     l1 = load(W, (k1, top), W) * spread(W[k1, k1], W)
     l2 = load(W, (k2, top), W) * spread(W[k2, k2], W)
     l3 = load(W, (k3, top), W) * spread(W[k3, k3], W)
-    for j in range(k0 + np.uint64(_PANEL), n):
+    for j in upto(k0 + _PANEL, n):
         entries = load(W, (j, top), W) - l0 * spread(W[j, k0], W) - l1 * spread(W[j, k1], W)
         store(W, (j, top), entries - l2 * spread(W[j, k2], W) - l3 * spread(W[j, k3], W))
 
 
 @inner
-def factor(W: HostArray, pivots: Indices, order: int, floor: float) -> bool:
-    """Factorise the leading block of that order in place. False if a pivot is NaN, or no larger than `floor`.
+def factor(W: HostArray, pivots: Indices, n: int, floor: float) -> bool:
+    """Factorise the leading block of order n in place. False if a pivot is NaN, or no larger than `floor`.
 
     Row k was swapped with row ``pivots[k]``. The diagonal is left holding the pivots' reciprocals, with U above it,
     and below it the columns of L, not yet divided by their pivots.
     """
     compile_compactly()
-    k: Any
-    n: Any = np.uint64(order)
-    one = np.uint64(1)
-    line = np.uint64(LINE // W.itemsize)
-    panel = np.uint64(_PANEL)
-    for k in range(n):
+    line = LINE // W.itemsize
+    for k in upto(n):
         best = k
         largest = abs(W[k, k])
-        for i in range(k + one, n):
+        for i in upto(k + 1, n):
             size = abs(W[k, i])
             best = i if size > largest else best  # as expressions, these compile without a branch
             largest = size if size > largest else largest
@@ -70,19 +64,19 @@ def factor(W: HostArray, pivots: Indices, order: int, floor: float) -> bool:
             return False
         pivots[k] = best
         if best != k:
-            for j in range(n):
+            for j in upto(n):
                 W[j, k], W[j, best] = W[j, best], W[j, k]
         W[k, k] = W.dtype.type(1) / W[k, k]
 
-        panel_start = k // panel * panel
-        panel_stop = min(panel_start + panel, n)
-        top = k // line * line
-        if k + one < panel_stop:  # the columns after the panel wait until it is complete
+        panel_start = k & -_PANEL
+        panel_stop = smaller(panel_start + _PANEL, n)
+        top = k & -line
+        if k + 1 < panel_stop:  # the columns after the panel wait until it is complete
             while top < n:
-                _subtract_column(W, k, top, k + one, panel_stop)
+                _subtract_column(W, k, top, k + 1, panel_stop)
                 top += line
         else:
-            for pivot in range(panel_start, panel_stop):
+            for pivot in upto(panel_start, panel_stop):
                 _subtract_column(W, pivot, top, panel_stop, n)
             while top + line < n:
                 top += line
@@ -91,31 +85,28 @@ def factor(W: HostArray, pivots: Indices, order: int, floor: float) -> bool:
 
 
 @inner
-def solve(W: HostArray, pivots: Indices, order: int, rhs: HostArray, scratch: HostArray) -> None:
+def solve(W: HostArray, pivots: Indices, n: int, rhs: HostArray, scratch: HostArray) -> None:
     """Overwrite `rhs` with the solution, given what `factor` left. Both vectors have the type of W.
 
     An update by whole lines spoils the entries that are finished, so each is first moved to the other vector.
     """
     compile_compactly()
-    k: Any
-    n: Any = np.uint64(order)
-    one = np.uint64(1)
-    line = np.uint64(LINE // W.itemsize)
-    for k in range(n):
-        other = np.uint64(pivots[k])
+    line = LINE // W.itemsize
+    for k in upto(n):
+        other = np.int64(pivots[k])
         rhs[k], rhs[other] = rhs[other], rhs[k]
-    for k in range(n):
+    for k in upto(n):
         scratch[k] = rhs[k]
         weight = spread(rhs[k] * W[k, k], W)
-        top = (k + one) // line * line
+        top = (k + 1) & -line
         while top < n:
             store(rhs, top, load(rhs, top, W) - weight * load(W, (k, top), W))
             top += line
-    for done in range(n):
-        k = n - one - done
+    for done in upto(n):
+        k = n - 1 - done
         rhs[k] = scratch[k] * W[k, k]
         weight = spread(rhs[k], W)
-        top = np.uint64(0)
+        top = 0
         while top < k:
             store(scratch, top, load(scratch, top, W) - weight * load(W, (k, top), W))
             top += line

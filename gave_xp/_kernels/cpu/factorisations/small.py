@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...._types import HostArray, Indices
+from ..intrinsics import larger, upto
 from ..jit import claim, inner, is_last, kernel, proceed
 from ..threads import aligned_rows
 from . import lu
@@ -19,8 +20,8 @@ _SINGULAR = 100  # a pivot under this many ε of the matrix's size is rounding e
 def _pivot_floor(W: HostArray, order: int) -> float:
     """The diagonal and the first column stand in for the whole matrix, which would take longer to scan."""
     largest = 0.0
-    for i in range(order):
-        largest = max(largest, max(abs(W[i, i]), abs(W[0, i])))
+    for i in upto(order):
+        largest = larger(largest, larger(abs(W[i, i]), abs(W[0, i])))
     return _SINGULAR * np.finfo(W.dtype).eps * largest
 
 
@@ -28,16 +29,16 @@ def _pivot_floor(W: HostArray, order: int) -> float:
 def _build(P: HostArray, Q: HostArray, p: HostArray, q: HostArray, kept: Indices, W: HostArray) -> int:
     """List in `kept` the unknowns that need elimination, set W to their block, and return its order."""
     order = 0
-    for j in range(len(p)):
+    for j in upto(len(p)):
         kept[order] = j
         order += Q.ndim == 2 or p[j] != 0
-    for j in range(order):
+    for j in upto(order):
         column = kept[j]
         if Q.ndim == 2:
-            for i in range(order):
+            for i in upto(order):
                 W[j, i] = P[i, j] * p[j] + Q[i, j] * q[j]
         else:
-            for i in range(order):
+            for i in upto(order):
                 W[j, i] = P[kept[i], column] * p[column]
             W[j, j] += Q[column] * q[column]
     return order
@@ -48,7 +49,7 @@ def _substitute(
     P: HostArray, Q: HostArray, p: HostArray, q: HostArray, r: HostArray, kept: Indices, d: HostArray
 ) -> None:  # fmt: skip
     """Given d on the kept unknowns, find each of the others from its own row. Q is a diagonal."""
-    for row in range(len(p)):
+    for row in upto(len(p)):
         if p[row] == 0:
             rest = r[row]
             for column in kept:
@@ -73,14 +74,14 @@ def _solve(
             own_P = P[k * len(P) // len(r)]
             own_Q = Q[k * len(Q) // len(r)]
             order = _build(own_P, own_Q, p[k], q[k], kept, W)
-            for i in range(order):
+            for i in upto(order):
                 rhs[i] = r[k, kept[i]]
             if lu.factor(W, pivots, order, _pivot_floor(W, order)):
                 lu.solve(W, pivots, order, rhs, scratch)
             else:
-                for i in range(order):
+                for i in upto(order):
                     rhs[i] = np.nan
-            for i in range(order):
+            for i in upto(order):
                 out[k, kept[i]] = rhs[i]
             if Q.ndim == 2:
                 _substitute(own_P, own_Q, p[k], q[k], r[k], kept[:order], out[k])

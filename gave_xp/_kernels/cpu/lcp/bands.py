@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...._types import HostArray, Indices
+from ..intrinsics import larger, upto
 from ..jit import kernel
 from .table import DIAGONAL, Q, T, W, X
 
@@ -18,11 +19,11 @@ def measure(data: HostArray, indices: Indices, indptr: Indices, limit: int) -> t
     """The bandwidths of a CSR matrix, as far as the first row that makes their sum exceed `limit`."""
     below = 0
     above = 0
-    for i in range(len(indptr) - 1):
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+    for i in upto(len(indptr) - 1):
+        for k in upto(indptr[i], indptr[i + 1]):
             if data[k] != 0:
-                below = max(below, i - indices[k])
-                above = max(above, indices[k] - i)
+                below = larger(below, i - indices[k])
+                above = larger(above, indices[k] - i)
         if below + above > limit:
             break
     return below, above
@@ -31,8 +32,8 @@ def measure(data: HostArray, indices: Indices, indptr: Indices, limit: int) -> t
 @kernel
 def unpack(data: HostArray, indices: Indices, indptr: Indices, below: int, bands: HostArray) -> None:
     """Add a CSR matrix to `bands`. An entry outside them leaves a NaN, so that no answer is verified without it."""
-    for i in range(len(indptr) - 1):
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+    for i in upto(len(indptr) - 1):
+        for k in upto(indptr[i], indptr[i + 1]):
             band = indices[k] - i + below
             if 0 <= band < len(bands):
                 bands[band, i] += data[k]
@@ -44,15 +45,15 @@ def unpack(data: HostArray, indices: Indices, indptr: Indices, below: int, bands
 def evaluate(bands: HostArray, below: int, table: HostArray) -> None:
     """Fill in w = Mx + q, t = |q| + |M||x| and the diagonal."""
     n = table.shape[1]
-    for i in range(np.uint64(n)):
+    for i in upto(n):
         table[W, i] = table[Q, i]
         table[T, i] = abs(table[Q, i])
         table[DIAGONAL, i] = bands[below, i]
-    for band in range(len(bands)):
+    for band in upto(len(bands)):
         offset = band - below
-        first_row = np.uint64(max(-offset, 0))
-        first_column = np.uint64(max(offset, 0))
-        for k in range(np.uint64(max(n - abs(offset), 0))):
+        first_row = larger(-offset, 0)
+        first_column = larger(offset, 0)
+        for k in upto(larger(n - abs(offset), 0)):
             term = bands[band, first_row + k] * table[X, first_column + k]
             table[W, first_row + k] += term
             table[T, first_row + k] += abs(term)
@@ -61,9 +62,9 @@ def evaluate(bands: HostArray, below: int, table: HostArray) -> None:
 @kernel
 def _submatrix(bands: HostArray, below: int, free: Indices, reach: int, out: HostArray) -> None:
     """Row i of the submatrix on `free`, which is no wider than M, from `reach` places before its diagonal on."""
-    for i in range(len(free)):
+    for i in upto(len(free)):
         row = free[i]
-        for place in range(out.shape[1]):
+        for place in upto(out.shape[1]):
             j = i + place - reach
             band = free[j] - row + below if 0 <= j < len(free) else -1
             out[i, place] = bands[band, row] if 0 <= band < len(bands) else 0.0

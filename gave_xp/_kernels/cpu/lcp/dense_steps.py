@@ -1,24 +1,21 @@
 """The passes over a dense M that pivoting needs at every size."""
 
-from typing import Any
-
 import numpy as np
 
 from ...._types import HostArray
-from ..jit import inner
+from ..intrinsics import clip, smaller, upto
+from ..jit import inner, subroutine
 from .table import DIAGONAL, LOWER, UPPER, Q, T, W, X
 
 
-@inner
+@subroutine
 def evaluate(M: HostArray, table: HostArray) -> None:
     """Fill in w = Mx + q, t = |q| + |M||x| and the diagonal. Every entry of M is read, so that any NaN shows."""
-    i: Any
-    n: Any = np.uint64(len(M))
-    one = np.uint64(1)
-    for i in range(np.uint64(0), n, np.uint64(2)):  # two rows share each load of x
-        k = i + np.uint64(i + one < n)
+    n = len(M)
+    for i in upto(0, n, 2):  # two rows share each load of x
+        k = smaller(i + 1, n - 1)
         w_i = w_k = t_i = t_k = 0.0
-        for j in range(n):
+        for j in upto(n):
             term_i = M[i, j] * table[X, j]
             term_k = M[k, j] * table[X, j]
             w_i += term_i
@@ -42,8 +39,8 @@ def guess_by_sweeps(
     It stops after `most` sweeps, or `calm` in a row that move no entry on or off a bound. `x` and `w` are scratch.
     `symmetric` is True or None, so that only one branch is compiled.
     """
-    n = np.uint64(len(M))
-    for i in range(n):
+    n = len(M)
+    for i in upto(n):
         if not table[DIAGONAL, i] > 0:
             return
         x[i] = table[X, i]
@@ -51,18 +48,18 @@ def guess_by_sweeps(
 
     last_energy = np.inf
     calm_so_far = 0
-    for _ in range(most):
+    for _ in upto(most):
         energy = 0.0  # of the moves, in the norm that does not depend on the units
         crossings = 0
-        for i in range(n):
+        for i in upto(n):
             lower = table[LOWER, i]
             upper = table[UPPER, i]
             if symmetric is None:
                 total = 0.0
-                for j in range(n):
+                for j in upto(n):
                     total += M[i, j] * x[j]
                 w[i] = total + table[Q, i]
-            new = min(max(x[i] - w[i] / table[DIAGONAL, i], lower), upper)
+            new = clip(x[i] - w[i] / table[DIAGONAL, i], lower, upper)
             move = new - x[i]
             if move == 0:
                 continue
@@ -71,7 +68,7 @@ def guess_by_sweeps(
             x[i] = new
             if symmetric is not None:
                 # Row i is also column i, so w is kept up to date without reading the rows that stay at a bound.
-                for j in range(n):
+                for j in upto(n):
                     w[j] += move * M[i, j]
         if not energy <= last_energy:
             return
@@ -80,6 +77,6 @@ def guess_by_sweeps(
         if calm_so_far == calm:
             break
 
-    for i in range(n):
+    for i in upto(n):
         table[X, i] = x[i]
         table[W, i] = w[i]

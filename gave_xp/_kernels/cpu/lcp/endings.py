@@ -18,8 +18,6 @@ NEEDS_PIVOTS = 4  # a factorisation without row exchanges broke down, or was ina
 
 METHOD = "pivoting"
 MOST_ITERATIONS = 10**9  # beyond any solve, and within a machine integer
-_X = int(X)  # NumPy indexes faster with Python's integers
-_W = int(W)
 
 Outcome: TypeAlias = tuple[int, int, float, float]  # the ending, nit, and the first and last residual norms
 
@@ -30,7 +28,7 @@ def answer(table: HostArray, outcome: Outcome) -> Answer:
     if ending >= HOPELESS:
         table[X, 0] = np.nan
     # This is `Answer(...)` without its Python frame, which is a tenth of the time of a small solve.
-    fields = (table[_X], ending == SOLVED, nit, start_norm, residual_norm, METHOD, table[_W])
+    fields = (table[X], ending == SOLVED, nit, start_norm, residual_norm, METHOD, table[W])
     return tuple.__new__(Answer, fields)
 
 

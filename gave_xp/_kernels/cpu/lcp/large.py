@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ...._types import HostArray, Indices
+from ..intrinsics import upto
 from ..jit import kernel
 from . import dense_steps
 from .endings import UNSETTLED, Outcome
@@ -25,10 +26,10 @@ _MOST_STALLS = 14  # Murty's rule moves one index a step, so at this size it is 
 
 @kernel
 def _submatrix(M: HostArray, rows: Indices, columns: Indices, upper_only: bool, out: HostArray) -> None:
-    for i in range(len(rows)):
-        row = np.uint64(rows[i])
-        for j in range(np.uint64(i * upper_only), np.uint64(len(columns))):
-            out[i, j] = M[row, np.uint64(columns[j])]
+    for i in upto(len(rows)):
+        row = rows[i]
+        for j in upto(i * upper_only, len(columns)):
+            out[i, j] = M[row, columns[j]]
 
 
 def _take(M: HostArray, rows: Indices, columns: Indices, upper_only: bool = False) -> HostArray:

@@ -10,7 +10,7 @@ The active set is not stored: an entry is held if it equals a bound.
 import numpy as np
 
 from ...._types import HostArray, Indices
-from ..intrinsics import compile_compactly
+from ..intrinsics import clip, compile_compactly, upto
 from ..jit import inner
 from ..scalars import EPSILON
 from .table import DIAGONAL, LOWER, UPPER, T, W, X, into_box
@@ -43,7 +43,7 @@ def survey(table: HostArray) -> tuple[int, int, bool]:
     count = 0
     last = 0
     is_inaccurate = False
-    for i in range(table.shape[1]):
+    for i in upto(table.shape[1]):
         x = table[X, i]
         t = table[T, i]
         lower = table[LOWER, i]
@@ -63,12 +63,12 @@ def exchange(table: HostArray, first: int, free: Indices) -> int:
     """Exchange the misplaced indices from `first` on. List the free ones, zero their x, and return their number."""
     compile_compactly()
     count = 0
-    for i in range(table.shape[1]):
+    for i in upto(table.shape[1]):
         x = table[X, i]
         lower = table[LOWER, i]
         upper = table[UPPER, i]
         is_free = (x != lower) & (x != upper)
-        x = min(max(x, lower), upper)
+        x = clip(x, lower, upper)
         if i >= first:
             is_released = violation(x, table[W, i], lower, upper) > NOISE * table[T, i] + UNDERFLOW
             is_free = ((lower < x) & (x < upper)) | (is_released & (not is_free))
@@ -85,7 +85,7 @@ def tidy(table: HostArray, snaps: bool, single: bool) -> bool:
     The last refinement does not snap, in case another row depends on an entry that is noise to its own.
     """
     is_changed = False
-    for i in range(np.uint64(table.shape[1])):
+    for i in upto(table.shape[1]):
         lower = table[LOWER, i]
         upper = table[UPPER, i]
         x = _snapped(table[X, i], lower, upper, table[DIAGONAL, i], snaps * table[T, i])

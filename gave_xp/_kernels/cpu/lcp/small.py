@@ -11,12 +11,12 @@ import numpy as np
 
 from ...._types import HostArray, Indices
 from ..factorisations import cholesky, lu
-from ..intrinsics import compile_compactly
-from ..jit import claim, inner, is_last, kernel, proceed
+from ..intrinsics import LANES, compile_compactly, floats_at, indices_at, smaller, span, upto
+from ..jit import claim, inner, is_last, kernel, pasted, proceed
 from .dense_steps import evaluate, guess_by_sweeps
 from .endings import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .pivots import BLOCK_TRIES, MAX_GROWTH, NEARLY_SOLVED, REFINEMENTS, exchange, survey, tidy
-from .table import Q, W, X, load
+from .table import Q, W, X, load_entry
 from .verdict import verdict
 
 # The rows of the array `work`: five vectors, then the factors.
@@ -39,44 +39,44 @@ _STEP_OVERHEAD = 2**11  # in the units of that, which are entries of M
 @functools.cache
 def work_shape(n: int) -> tuple[int, int]:
     """Rows are an odd number of cache lines long, or a column would fall into a few of the cache's sets."""
-    width = cholesky.padded(n) | 8
+    width = cholesky.padded(n) | LANES
     return _FACTORS + width, width
 
 
 @inner
 def _gather_upper(M: HostArray, free: Indices, order: int, R: HostArray) -> None:
-    for i in range(order):
-        row = np.uint64(free[i])
-        for j in range(np.uint64(i // 8 * 8), np.uint64(order)):  # whole lines, so that none holds stale subnormals
-            R[i, j] = M[row, np.uint64(free[j])]
+    for i in upto(order):
+        row = free[i]
+        for j in upto(i & -LANES, order):  # whole so that none holds stale subnormals
+            R[i, j] = M[row, free[j]]
 
 
 @inner
 def _gather_scaled(M: HostArray, free: Indices, order: int, columns: HostArray, row_scales: HostArray) -> None:
     """Partial pivoting is indifferent to the columns' units but not to the rows', so those are equilibrated."""
-    for i in range(np.uint64(order)):
-        row = np.uint64(free[i])
+    for i in upto(order):
+        row = free[i]
         size = 0.0
-        for j in range(np.uint64(order)):
-            size += abs(M[row, np.uint64(free[j])])
+        for j in upto(order):
+            size += abs(M[row, free[j]])
         scale = 1 / size
         row_scales[i] = scale
-        for j in range(np.uint64(order)):
-            columns[j, i] = scale * M[row, np.uint64(free[j])]
+        for j in upto(order):
+            columns[j, i] = scale * M[row, free[j]]
 
 
 @inner
 def _right_side(M: HostArray, table: HostArray, free: Indices, order: int) -> None:
     """Fill in w on the free rows, while the free entries of x are zero. Most often all of x is."""
-    n = np.uint64(len(M))
+    n = len(M)
     is_zero = True
-    for j in range(n):
+    for j in upto(n):
         is_zero &= table[X, j] == 0
-    for i in range(np.uint64(order)):
-        row = np.uint64(free[i])
+    for i in upto(order):
+        row = free[i]
         total = 0.0
         if not is_zero:
-            for j in range(n):
+            for j in upto(n):
                 total += M[row, j] * table[X, j]
         table[W, row] = total + table[Q, row]
 
@@ -91,8 +91,9 @@ def solve_one(
     n = len(M)
     rhs = work[_RHS]
     scratch = work[_SCRATCH]
-    free = work[_FREE].view(np.int64)
-    factors = work[_FACTORS:]
+    free = indices_at(work[_FREE], 0, (n,))
+    pivots = work[_PIVOTS]
+    factors = floats_at(work[_FACTORS], 0, (len(work) - _FACTORS, len(rhs)))
 
     evaluate(M, table)
     passed, start_norm, start_size = verdict(table, rtol, atol, single)
@@ -102,7 +103,7 @@ def solve_one(
         return HOPELESS, 0, start_norm, start_norm
     if maxiter <= 0:
         return UNVERIFIED, 0, start_norm, start_norm
-    most_sweeps = min(_FEWEST_SWEEPS + n // _ORDER_PER_SWEEP, maxiter - 1)  # not in `nit`, but limited with it
+    most_sweeps = smaller(_FEWEST_SWEEPS + n // _ORDER_PER_SWEEP, maxiter - 1)  # not in `nit`, but limited with it
     guess_by_sweeps(M, table, rhs, scratch, most_sweeps, 1 + n // _ORDER_PER_CALM_SWEEP, symmetric)
 
     nit = 0
@@ -119,20 +120,20 @@ def solve_one(
                 return NEEDS_PIVOTS, nit, start_norm, np.nan
         if general is not None:
             _gather_scaled(M, free, order, factors, work[_ROW_SCALES])
-            if not lu.factor(factors, work[_PIVOTS].view(np.int64), order, 0.0):
+            if not lu.factor(factors, pivots, order, 0.0):
                 return HOPELESS, nit, start_norm, np.nan
 
         _right_side(M, table, free, order)
-        for refinement in range(REFINEMENTS + 1):
-            for i in range(order):
+        for refinement in upto(REFINEMENTS + 1):
+            for i in upto(order):
                 rhs[i] = table[W, free[i]]
             if symmetric is not None:
                 cholesky.solve(factors, order, rhs)
             if general is not None:
-                for i in range(order):
+                for i in upto(order):
                     rhs[i] *= work[_ROW_SCALES, i]
-                lu.solve(factors, work[_PIVOTS].view(np.int64), order, rhs, scratch)
-            for i in range(order):
+                lu.solve(factors, pivots, order, rhs, scratch)
+            for i in upto(order):
                 table[X, free[i]] -= rhs[i]
 
             evaluate(M, table)
@@ -160,6 +161,9 @@ def solve_one(
         first = 0 if stalls <= BLOCK_TRIES else last
 
 
+_solve_member = pasted(solve_one)
+
+
 @kernel
 def solve_batch(
     board: Any, chunks: int, members: Indices, tables: HostArray, work: HostArray, M: HostArray,
@@ -173,12 +177,17 @@ def solve_batch(
         if chunk < 0:
             return
         table = tables[chunk]
-        for k in members[chunk * len(members) // chunks : (chunk + 1) * len(members) // chunks]:
-            load(table, q[k], lower[k % len(lower)], upper[k % len(upper)], x0[k % len(x0)], single)
+        for place in span(chunk * len(members) // chunks, (chunk + 1) * len(members) // chunks):
+            k = members[place]
+            own_lower = lower[k * (len(lower) > 1)]
+            own_upper = upper[k * (len(upper) > 1)]
+            own_x0 = x0[k * (len(x0) > 1)]
+            for i in upto(q.shape[1]):
+                load_entry(table, i, q[k, i], own_lower[i], own_upper[i], own_x0[i], single)
             matrix = M[k * len(M) // len(q)]
-            outcome = solve_one(matrix, table, work[chunk], rtol, atol, maxiter, single, symmetric, general)
+            outcome = _solve_member(matrix, table, work[chunk], rtol, atol, maxiter, single, symmetric, general)
             outcomes[0, k], outcomes[1, k], outcomes[2, k], outcomes[3, k] = outcome
-            for i in range(np.uint64(q.shape[1])):
+            for i in upto(q.shape[1]):
                 x[k, i] = table[X, i]
                 w[k, i] = table[W, i]
         if is_last(board, chunks):

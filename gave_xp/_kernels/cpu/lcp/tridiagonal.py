@@ -6,12 +6,11 @@ a boundary as far as it needs to go in that direction (Cryer, 1983). The substit
 Schwartz, 1977), and the passes alternate in direction.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ...._types import HostArray
-from ..jit import inner, kernel
+from ..intrinsics import clip, larger, smaller, upto
+from ..jit import inner, kernel, subroutine
 from .endings import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .pivots import MAX_GROWTH, NOISE, UNDERFLOW, tidy
 from .table import DIAGONAL, LOWER, UPPER, Q, T, W, X
@@ -22,7 +21,7 @@ _MOST_PASSES = 40
 
 
 @inner
-def _evaluate_row(bands: HostArray, table: HostArray, before: Any, i: Any, after: Any) -> None:
+def _evaluate_row(bands: HostArray, table: HostArray, before: int, i: int, after: int) -> None:
     left = bands[0, i] * table[X, before]
     middle = bands[1, i] * table[X, i]
     right = bands[2, i] * table[X, after]
@@ -31,18 +30,16 @@ def _evaluate_row(bands: HostArray, table: HostArray, before: Any, i: Any, after
     table[DIAGONAL, i] = bands[1, i]
 
 
-@inner
+@subroutine
 def _evaluate(bands: HostArray, table: HostArray) -> None:
     """`bands.evaluate` in one pass. An end row's missing neighbour has the weight 0, so any entry serves."""
-    i: Any
-    n: Any = np.uint64(table.shape[1])
-    one = np.uint64(1)
+    n = table.shape[1]
     if n == 0:
         return
-    for i in range(one, n - one):
-        _evaluate_row(bands, table, i - one, i, i + one)
-    for i in (np.uint64(0), n - one):
-        _evaluate_row(bands, table, i - np.uint64(i > 0), i, i + np.uint64(i + one < n))
+    for i in upto(1, n - 1):
+        _evaluate_row(bands, table, i - 1, i, i + 1)
+    for i in (0, n - 1):
+        _evaluate_row(bands, table, larger(i - 1, 0), i, smaller(i + 1, n - 1))
 
 
 @inner
@@ -62,14 +59,14 @@ def _eliminate(bands: HostArray, table: HostArray, step: int) -> bool:
     ahead = bands[1 + step]
     value = 0.0
     ratio = 0.0
-    for k in range(n):
-        i = np.uint64(start + k * step)
+    for k in upto(n):
+        i = start + k * step
         x = table[X, i]
         pivot = table[DIAGONAL, i] - behind[i] * ratio
         rhs = -table[Q, i] - behind[i] * value
         is_free = not _is_held(table, i)
         if not is_free:
-            next_term = ahead[i] * table[X, np.uint64(start + (k + 1) * step)] if k + 1 < n else 0.0
+            next_term = ahead[i] * table[X, start + (k + 1) * step] if k + 1 < n else 0.0
             w = pivot * x + next_term - rhs
             t = abs(table[DIAGONAL, i] * x) + abs(next_term) + abs(table[Q, i]) + abs(behind[i] * (value - ratio * x))
             # Half the noise level, so that no row which `_is_settled` objects to is passed over here.
@@ -92,16 +89,16 @@ def _substitute(table: HostArray, step: int) -> None:
     n = table.shape[1]
     end = n - 1 if step > 0 else 0
     x = 0.0
-    for k in range(n):
-        i = np.uint64(end - k * step)
-        x = min(max(table[W, i] - table[T, i] * x, table[LOWER, i]), table[UPPER, i])
+    for k in upto(n):
+        i = end - k * step
+        x = clip(table[W, i] - table[T, i] * x, table[LOWER, i], table[UPPER, i])
         table[X, i] = x
 
 
 @inner
 def _is_settled(table: HostArray) -> bool:
     count = 0
-    for i in range(np.uint64(table.shape[1])):
+    for i in upto(table.shape[1]):
         error = violation(table[X, i], table[W, i], table[LOWER, i], table[UPPER, i])
         count += not error <= NOISE * table[T, i] + UNDERFLOW
     return count == 0
@@ -121,7 +118,7 @@ def solve(bands: HostArray, table: HostArray, rtol: float, atol: float, maxiter:
 
     # With one free boundary, a pass from the free end finds it, wherever it has moved.
     step = -1 if _is_held(table, 0) else 1
-    for nit in range(1, _MOST_PASSES + 1):
+    for nit in upto(1, _MOST_PASSES + 1):
         if not _eliminate(bands, table, step):
             return NEEDS_PIVOTS, nit - 1, start_norm, np.nan
         _substitute(table, step)

@@ -8,7 +8,8 @@ With t = |q| + |M||x|, and violationᵢ = |wᵢ| or 0 where a bound accounts for
 import numpy as np
 
 from ...._types import HostArray
-from ..jit import inner
+from ..intrinsics import larger, smaller, upto
+from ..jit import inner, subroutine
 from ..scalars import ROUNDING, SINGLE_ROUNDING
 from .table import LOWER, UPPER, Q, T, W, X
 
@@ -19,27 +20,27 @@ def violation(x: float, w: float, lower: float, upper: float) -> float:
     return 0.0 if is_excused else abs(w)
 
 
-@inner
+@subroutine
 def verdict(table: HostArray, rtol: float, atol: float, single: bool) -> tuple[bool, float, float]:
     """Whether x passes, ‖x − clip(x − w)‖∞, and the sum of t. x must be in the box, and w and t must belong to it.
 
     The sum is finite only if x, w, t, q and every entry of M are, since 0 · ∞ is NaN.
     """
-    n = np.uint64(table.shape[1])
+    n = table.shape[1]
     q_norm = 0.0
     residual_norm = 0.0
-    for i in range(n):
+    for i in upto(n):
         x = table[X, i]
         # This form of x − clip(x − w) does not lose a small w beside a large x.
-        residual = min(max(table[W, i], x - table[UPPER, i]), x - table[LOWER, i])
-        residual_norm = max(residual_norm, abs(residual))
-        q_norm = max(q_norm, abs(table[Q, i]))
+        residual = smaller(larger(table[W, i], x - table[UPPER, i]), x - table[LOWER, i])
+        residual_norm = larger(residual_norm, abs(residual))
+        q_norm = larger(q_norm, abs(table[Q, i]))
 
     rounding = SINGLE_ROUNDING if single else ROUNDING
     failures = 0
     t_sum = 0.0
-    for i in range(n):
-        allowed = max(atol, min(rtol * q_norm, rounding * table[T, i]))
+    for i in upto(n):
+        allowed = larger(atol, smaller(rtol * q_norm, rounding * table[T, i]))
         failures += violation(table[X, i], table[W, i], table[LOWER, i], table[UPPER, i]) > allowed
         t_sum += table[T, i]
     return failures == 0 and t_sum < np.inf, residual_norm, t_sum

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ...._types import HostArray, Mask
+from ..intrinsics import clip, upto
 from ..jit import kernel
-from ..rows import Rows, clip, row_product, scalar_inner
+from ..rows import Rows, row_product, scalar_inner
 
 
 class Box(NamedTuple):
@@ -18,13 +17,13 @@ class Box(NamedTuple):
 
 
 @scalar_inner
-def _nth_row(count: int, n: int, backward: bool) -> np.uint64:
-    return np.uint64(n - 1 - count if backward else count)
+def _nth_row(count: int, n: int, backward: bool) -> int:
+    return n - 1 - count if backward else count
 
 
 @kernel
 def projected_sweep(A: Rows, steps: HostArray, box: Box, x: HostArray, backward: bool) -> None:
-    for count in range(x.size):
+    for count in upto(x.size):
         i = _nth_row(count, x.size, backward)
         w = row_product(A, i, x) + box.q[i]
         x[i] = clip(x[i] - steps[i] * w, box.lower[i], box.upper[i])
@@ -33,7 +32,7 @@ def projected_sweep(A: Rows, steps: HostArray, box: Box, x: HostArray, backward:
 @kernel
 def linear_sweep(A: Rows, steps: HostArray, b: HostArray, x: HostArray, backward: bool) -> None:
     """Gauss–Seidel on Ax = b, in the rows that have a step."""
-    for count in range(x.size):
+    for count in upto(x.size):
         i = _nth_row(count, x.size, backward)
         if steps[i] != 0:
             x[i] += steps[i] * (b[i] - row_product(A, i, x))
@@ -42,7 +41,7 @@ def linear_sweep(A: Rows, steps: HostArray, b: HostArray, x: HostArray, backward
 @kernel
 def linearise(A: Rows, box: Box, x: HostArray, is_free: Mask, defect: HostArray) -> None:
     """Find the rows strictly between their bounds, and −(Ax + q) in them. The other rows get 0."""
-    for i in range(x.size):
+    for i in upto(x.size):
         is_free[i] = box.lower[i] < x[i] < box.upper[i]
         defect[i] = 0.0
         if is_free[i]:
@@ -52,7 +51,7 @@ def linearise(A: Rows, box: Box, x: HostArray, is_free: Mask, defect: HostArray)
 @kernel
 def residual(A: Rows, is_free: Mask, b: HostArray, x: HostArray, r: HostArray) -> None:
     """r = b − Ax in the free rows, and 0 in the others."""
-    for i in range(r.size):
+    for i in upto(r.size):
         r[i] = 0.0
         if is_free[i]:
             r[i] = b[i] - row_product(A, i, x)
@@ -61,7 +60,7 @@ def residual(A: Rows, is_free: Mask, b: HostArray, x: HostArray, r: HostArray) -
 @kernel
 def add_product(A: Rows, is_free: Mask, x: HostArray, y: HostArray) -> None:
     """y += Ax in the free rows."""
-    for i in range(y.size):
+    for i in upto(y.size):
         if is_free[i]:
             y[i] += row_product(A, i, x)
 
@@ -69,7 +68,7 @@ def add_product(A: Rows, is_free: Mask, x: HostArray, y: HostArray) -> None:
 @kernel
 def project_direction(box: Box, x: HostArray, length: float, direction: HostArray) -> None:
     """Multiply the direction by `length`, and shorten each entry so that x + direction is in the box."""
-    for i in range(x.size):
+    for i in upto(x.size):
         direction[i] = clip(length * direction[i], box.lower[i] - x[i], box.upper[i] - x[i])
 
 
@@ -78,7 +77,7 @@ def slope_and_curvature(A: Rows, defect: HostArray, direction: HostArray, unit: 
     """⟨d, defect⟩ and ⟨d, Ad⟩ for the direction d, both times `unit`."""
     slope = 0.0
     curvature = 0.0
-    for i in range(direction.size):
+    for i in upto(direction.size):
         if direction[i] != 0:
             slope += unit * direction[i] * defect[i]
             curvature += unit * direction[i] * row_product(A, i, direction)
@@ -87,7 +86,7 @@ def slope_and_curvature(A: Rows, defect: HostArray, direction: HostArray, unit: 
 
 @kernel
 def advance(box: Box, x: HostArray, length: float, direction: HostArray) -> None:
-    for i in range(x.size):
+    for i in upto(x.size):
         x[i] = clip(x[i] + length * direction[i], box.lower[i], box.upper[i])
 
 
@@ -95,7 +94,7 @@ def advance(box: Box, x: HostArray, length: float, direction: HostArray) -> None
 def total_violation(A: Rows, steps: HostArray, box: Box, x: HostArray) -> float:
     """The 1-norm of the natural residual, in the units of x."""
     total = 0.0
-    for i in range(x.size):
+    for i in upto(x.size):
         w = row_product(A, i, x) + box.q[i]
         total += abs(clip(steps[i] * w, x[i] - box.upper[i], x[i] - box.lower[i]))
     return total

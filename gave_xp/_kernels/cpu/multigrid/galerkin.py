@@ -1,8 +1,7 @@
 """The loops that build a multigrid hierarchy, and keep its matrices PᵀAP in step with the active set."""
 
-import numpy as np
-
 from ...._types import HostArray, Indices, Mask
+from ..intrinsics import larger, upto
 from ..jit import kernel
 from ..rows import Rows, signed
 
@@ -14,12 +13,12 @@ def strong_entries(A: Rows, threshold: float, longest: int, strong: Rows) -> Non
     A row with more than `longest` of them keeps none.
     """
     count = 0
-    for i in range(A.starts.size - 1):
+    for i in upto(A.starts.size - 1):
         least = 0.0
-        for k in range(A.starts[i], A.starts[i + 1]):
+        for k in upto(A.starts[i], A.starts[i + 1]):
             if A.values[k] < least:
                 least = A.values[k]
-        for k in range(A.starts[i], A.starts[i + 1]):
+        for k in upto(A.starts[i], A.starts[i + 1]):
             if A.values[k] < threshold * least and signed(A.columns[k]) != i:
                 strong.values[count] = A.values[k]
                 strong.columns[count] = A.columns[k]
@@ -36,22 +35,22 @@ def multiply(left: Rows, right: Rows, slots: Indices, product: Rows) -> bool:
     Unlike SciPy's, it takes one pass, can give up, and keeps entries that cancel: they may not once rows are active.
     """
     count = 0
-    for i in range(left.starts.size - 1):
+    for i in upto(left.starts.size - 1):
         row_start = count
-        for k in range(left.starts[i], left.starts[i + 1]):
+        for k in upto(left.starts[i], left.starts[i + 1]):
             j = left.columns[k]
             weight = left.values[k]
-            for entry in range(right.starts[j], right.starts[j + 1]):
+            for entry in upto(right.starts[j], right.starts[j + 1]):
                 column = right.columns[entry]
                 slot = slots[column]
                 if slot >= row_start:
-                    product.values[np.uint64(slot)] += weight * right.values[entry]
+                    product.values[slot] += weight * right.values[entry]
                     continue
                 if count == product.values.size:
                     return False
                 slots[column] = count
-                product.columns[np.uint64(count)] = column
-                product.values[np.uint64(count)] = weight * right.values[entry]
+                product.columns[count] = column
+                product.values[count] = weight * right.values[entry]
                 count += 1
         product.starts[i + 1] = count
     return True
@@ -60,19 +59,19 @@ def multiply(left: Rows, right: Rows, slots: Indices, product: Rows) -> bool:
 @kernel
 def mark_changes(A: Rows, was_free: Mask, is_free: Mask, is_stale: Mask) -> None:
     """Mark the rows of A that differ when it is cut down to one set of free rows and columns or to the other."""
-    for i in range(is_free.size):
+    for i in upto(is_free.size):
         stale = is_free[i] != was_free[i]
         if is_free[i]:
-            for k in range(A.starts[i], A.starts[i + 1]):
+            for k in upto(A.starts[i], A.starts[i + 1]):
                 stale |= is_free[A.columns[k]] != was_free[A.columns[k]]
         is_stale[i] = stale
 
 
 @kernel
 def mark_coarse_rows(P: Rows, is_stale: Mask, coarse_is_stale: Mask) -> None:
-    for i in range(is_stale.size):
+    for i in upto(is_stale.size):
         if is_stale[i]:
-            for k in range(P.starts[i], P.starts[i + 1]):
+            for k in upto(P.starts[i], P.starts[i + 1]):
                 coarse_is_stale[P.columns[k]] = True
 
 
@@ -83,17 +82,17 @@ def update_rows(R: Rows, A: Rows, P: Rows, is_free: Mask, rows: Indices, coarse:
     They overwrite those of `coarse`. `scratch` is zero before and after.
     """
     for row in rows:
-        for k in range(R.starts[row], R.starts[row + 1]):
+        for k in upto(R.starts[row], R.starts[row + 1]):
             i = R.columns[k]
             if not is_free[i]:
                 continue
-            for entry in range(A.starts[i], A.starts[i + 1]):
+            for entry in upto(A.starts[i], A.starts[i + 1]):
                 j = A.columns[entry]
                 if is_free[j]:
                     weight = R.values[k] * A.values[entry]
-                    for at in range(P.starts[j], P.starts[j + 1]):
+                    for at in upto(P.starts[j], P.starts[j + 1]):
                         scratch[P.columns[at]] += weight * P.values[at]
-        for k in range(coarse.starts[row], coarse.starts[row + 1]):
+        for k in upto(coarse.starts[row], coarse.starts[row + 1]):
             coarse.values[k] = scratch[coarse.columns[k]]
             scratch[coarse.columns[k]] = 0.0
 
@@ -107,10 +106,10 @@ def set_steps(A: Rows, rows: Indices, noise: HostArray, steps: HostArray) -> Non
     for i in rows:
         diagonal = 0.0
         others = 0.0
-        for k in range(A.starts[i], A.starts[i + 1]):
+        for k in upto(A.starts[i], A.starts[i + 1]):
             if signed(A.columns[k]) == i:
                 diagonal = A.values[k]
             else:
                 others += abs(A.values[k])
-        pivot = max(diagonal, others / 2)
+        pivot = larger(diagonal, others / 2)
         steps[i] = 1 / pivot if pivot > noise[i] else 0.0

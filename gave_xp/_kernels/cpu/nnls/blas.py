@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..intrinsics import LANES, load, magnitudes, span, spread, store, total
 from ..intrinsics import by_address as at
-from ..intrinsics import lines, load, magnitudes, span, spread, store, total
 from ..jit import inner, pasted
 from ..lapack import blas, lapack
 
@@ -49,7 +49,7 @@ def lapack_factor(R: Any, order: int) -> bool:
     """Overwrite a matrix's upper triangle with its Cholesky factor. False if it is not positive definite."""
     _dpotrf(at(_LOWER), at(order), at(R), at(R.shape[1]), at(0))
     is_definite = True
-    for a in span(0, order):
+    for a in span(order):
         is_definite &= R[a, a] > 0  # LAPACK leaves the bad pivot in place
     return is_definite
 
@@ -61,13 +61,13 @@ def lapack_solve(R: Any, order: int, rhs: Any) -> None:
     _dtrsv(at(_LOWER), at(TRANSPOSED), at(PLAIN), at(order), at(R), at(R.shape[1]), at(rhs), at(1))
 
 
-# The vectors below are padded with zeros to whole lines, so that short ones have no scalar tail.
+# The vectors below are padded with zeros to whole so that short ones have no scalar tail.
 
 
 @inner
 def dot(u: Any, v: Any) -> float:
     sums = spread(0.0, u)
-    for i in lines(len(u)):
+    for i in span(0, len(u), LANES):
         sums = sums + load(u, i, u) * load(v, i, u)
     return total(sums)
 
@@ -76,12 +76,12 @@ def dot(u: Any, v: Any) -> float:
 def absolute_dot(u: Any, v: Any) -> float:
     """|u|ᵀ|v|, to which the rounding error of uᵀv is proportional."""
     sums = spread(0.0, u)
-    for i in lines(len(u)):
+    for i in span(0, len(u), LANES):
         sums = sums + magnitudes(load(u, i, u) * load(v, i, u))
     return total(sums)
 
 
 @inner
 def add_multiple(multiple: float, u: Any, out: Any) -> None:
-    for i in lines(len(u)):
+    for i in span(0, len(u), LANES):
         store(out, i, load(out, i, u) + spread(multiple, u) * load(u, i, u))

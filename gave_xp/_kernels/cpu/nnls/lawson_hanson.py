@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..factorisations.cholesky import padded
-from ..intrinsics import floats_at, indices_at, lines, load, span, store
+from ..intrinsics import LANES, clip, floats_at, indices_at, load, span, store, upto
 from ..jit import inner, kernel, pasted
 from ..scalars import EPSILON
 from .blas import absolute_dot, add_multiple, dot
@@ -26,7 +26,6 @@ from .records import (
     RESIDUAL_NORM,
     STATE,
     X,
-    clip,
     safe_norm,
 )
 from .updated_qr import append, back_substitute, orthogonalise, remove
@@ -46,16 +45,16 @@ def work_size(m: int, n: int) -> int:
 @kernel
 def prepare(matrices: Any, prepared: Any, m: int, n: int) -> None:
     """Find each group's column norms."""
-    for group in span(0, len(prepared)):
+    for group in span(len(prepared)):
         norms = prepared[group]
         L = floats_at(matrices, group * m * n, (m, n))
-        for j in span(0, n):
+        for j in span(n):
             norms[j] = 0.0
-        for i in span(0, m):
+        for i in span(m):
             entries = L[i]
-            for j in range(n):
+            for j in upto(n):
                 norms[j] += entries[j] * entries[j]
-        for j in span(0, n):
+        for j in span(n):
             norms[j] = safe_norm(norms[j], floats_at(L, j, (m,)), n, m)
 
 
@@ -69,11 +68,11 @@ def _start(
     Set r = c − Lx, and s = |c| + |L||x|, to which r's rounding errors are proportional.
     """
     m = len(c)
-    for i in span(0, len(r)):
+    for i in span(len(r)):
         r[i] = c[i] if i < m else 0.0
         s[i] = abs(r[i])
     size = 0
-    for j in span(0, len(x)):
+    for j in span(len(x)):
         barred_until[j] = -1.0
         if (x[j] == 0) & (lower[j] == 0):
             continue
@@ -82,7 +81,7 @@ def _start(
             x[j] = rest
         if (lower[j] < x[j]) & (x[j] < upper[j]):
             q = Q[size]
-            for i in span(0, len(q)):
+            for i in span(len(q)):
                 q[i] = L[i, j] if i < m else 0.0
             if append(Q, R, size, norms, passive, j, spare):
                 barred_until[j] = _PASSIVE
@@ -91,7 +90,7 @@ def _start(
             else:
                 x[j] = rest
         if x[j] != 0:
-            for i in span(0, m):
+            for i in span(m):
                 term = L[i, j] * x[j]
                 r[i] -= term
                 s[i] += abs(term)
@@ -104,7 +103,7 @@ def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any,
     share = 1.0
     blocking = np.int64(-1)
     stop = 0.0
-    for a in span(0, size):
+    for a in span(size):
         j = passive[a]
         target = x[j] + step[a]
         reached = clip(target, lower[j], upper[j])
@@ -112,7 +111,7 @@ def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any,
             share = (reached - x[j]) / step[a]
             blocking = np.int64(a)
             stop = reached
-    for a in span(0, size):
+    for a in span(size):
         j = passive[a]
         x[j] = clip(x[j] + share * step[a], lower[j], upper[j])
         z[a] *= 1.0 - share
@@ -142,7 +141,7 @@ def _descend(
 def _is_fitted(r: Any, s: Any) -> bool:
     """Whether the residual is all rounding error, so that no column need be tried."""
     is_fitted = True
-    for i in span(0, len(r)):
+    for i in span(len(r)):
         is_fitted &= abs(r[i]) <= EPSILON * s[i]
     return is_fitted
 
@@ -173,7 +172,7 @@ def run(
     gradient = floats_at(barred_until, 3 * n, (n,))
     pooled_group = -1
 
-    for k in span(0, len(records)):
+    for k in span(len(records)):
         record = records[k]
         if (record[STATE] != OPEN) | (record[NIT] >= maxiter):
             continue
@@ -187,7 +186,7 @@ def run(
         pool_size = n if wide is None else 0
         if wide is None and group != pooled_group:
             pooled_group = group
-            for j in span(0, n):
+            for j in span(n):
                 pooled[j] = j
             copy_columns(L, pooled, n, pool)
 
@@ -218,7 +217,7 @@ def run(
 
             # Admit it if it is independent, and gains more than rounding error in a direction that is allowed.
             q = Q[size]
-            for i in lines(length):
+            for i in span(0, length, LANES):
                 store(q, i, load(pool, (best, i), q))
             has_grown = append(Q, R, size, norms, passive, j, spare)
             gain = dot(q, r)

@@ -74,22 +74,22 @@ def prepare(matrices: Any, prepared: Any, m: int, n: int, large: bool | None) ->
     """
     width = padded(n)
     is_any_suited = False
-    for group in span(0, len(prepared)):
+    for group in span(len(prepared)):
         norms = prepared[group]
         probe = floats_at(norms, width + 8, (width,))
         G = floats_at(probe, width, (width, width))
         R = floats_at(G, width * width, (width, width))
         L = floats_at(matrices, group * m * n, (m, n))
         upper_gram(L, G)
-        for j in span(0, n):
+        for j in span(n):
             norms[j] = safe_norm(G[j, j], floats_at(L, j, (m,)), n, m)
             if norms[j] == 0:
                 G[j, j] = 1.0  # its gradient is always zero, so the variable stays where it is
-            for i in span(0, j):
+            for i in span(j):
                 G[j, i] = G[i, j]
             for i in span(n, width):
                 G[j, i] = 0.0
-            for i in span(0, n):
+            for i in span(n):
                 R[j, i] = G[j, i]
             # The pivots can miss a small eigenvalue, as in a blur. A solve with numbers
             # that a quadratic hash scatters over [−1, 1) does not.
@@ -99,7 +99,7 @@ def prepare(matrices: Any, prepared: Any, m: int, n: int, large: bool | None) ->
         if _factor(R, n, large):
             _solve(R, n, probe, large)
             squares = 0.0
-            for j in span(0, n):
+            for j in span(n):
                 squares += (probe[j] * norms[j]) * (probe[j] * norms[j])
         norms[width] = np.sqrt(squares)
         is_any_suited |= norms[width] <= _REFUSE_ABOVE
@@ -110,9 +110,9 @@ def prepare(matrices: Any, prepared: Any, m: int, n: int, large: bool | None) ->
 def _choose_sides(norms: Any, lower: Any, upper: Any, x: Any, g: Any, negligible: float, side: Any) -> None:
     """A start with variables between their bounds names the first free set. Otherwise the gradient does."""
     is_cold = True
-    for j in span(0, len(x)):
+    for j in span(len(x)):
         is_cold &= (x[j] == lower[j]) | (x[j] == upper[j])
-    for j in span(0, len(x)):
+    for j in span(len(x)):
         chosen = _AT_LOWER
         room = x[j] - lower[j]
         if upper[j] - x[j] < room:
@@ -126,8 +126,8 @@ def _choose_sides(norms: Any, lower: Any, upper: Any, x: Any, g: Any, negligible
 def _exchange(G: Any, lower: Any, upper: Any, x: Any, g: Any, d: Any, terms: Any, side: Any, is_block: bool) -> int:
     """Count the wrong variables, and exchange them all, or else only the last: Murty's rule, which ends any cycle."""
     wrong = 0
-    for back in span(0, len(x)):
-        j = np.uint64(len(x) - 1 - back)
+    for back in span(len(x)):
+        j = len(x) - 1 - back
         was = side[j]
         now = was
         if was != _FREE:
@@ -155,7 +155,7 @@ def run(prepared: Any, records: Any, work: Any, n: int, is_first: bool, maxiter:
     for j in span(n, width):
         d[j] = terms[j] = 0.0
 
-    for k in span(0, len(records)):
+    for k in span(len(records)):
         record = records[k]
         norms = prepared[k // count]
         inverse_norm = norms[width]
@@ -173,16 +173,16 @@ def run(prepared: Any, records: Any, work: Any, n: int, is_first: bool, maxiter:
 
         fewest_wrong = n + 1
         tries = 0
-        for _ in span(0, _MAX_SOLVES):
+        for _ in span(_MAX_SOLVES):
             order = 0
             is_shifted = False
-            for j in span(0, n):
+            for j in span(n):
                 free[order] = j
                 order += side[j] == _FREE
                 bound = lower[j] if side[j] == _AT_LOWER else upper[j]
                 d[j] = 0.0 if side[j] == _FREE else bound - x[j]
                 is_shifted |= d[j] != 0
-            for a in span(0, order):
+            for a in span(order):
                 rhs[a] = -g[free[a]]
                 if is_shifted:
                     rhs[a] -= dot(G[free[a]], d)
@@ -190,17 +190,17 @@ def run(prepared: Any, records: Any, work: Any, n: int, is_first: bool, maxiter:
             R = floats_at(G, width * width, (width, width))
             if order < n:
                 R = floats_at(work, 5 * width, (order, padded(order)))
-                for a in span(0, order):
+                for a in span(order):
                     source = G[free[a]]
-                    for b in span(a & -8, order):  # whole lines, so that none holds stale subnormal numbers
+                    for b in span(a & -8, order):  # whole so that none holds stale subnormal numbers
                         R[a, b] = source[free[b]]
                 if not _factor(R, order, large):
                     break
             _solve(R, order, rhs, large)
             record[NIT] += 1
-            for a in span(0, order):
+            for a in span(order):
                 d[free[a]] = rhs[a]
-            for j in span(0, n):
+            for j in span(n):
                 terms[j] = abs(x[j]) + abs(d[j])
 
             wrong = _exchange(G, lower, upper, x, g, d, terms, side, tries < _BLOCK_TRIES)
@@ -212,7 +212,7 @@ def run(prepared: Any, records: Any, work: Any, n: int, is_first: bool, maxiter:
                 fewest_wrong = wrong
                 tries = 0
 
-        for j in span(0, n):
+        for j in span(n):
             bound = lower[j] if side[j] == _AT_LOWER else upper[j]
             x[j] = x[j] + d[j] if side[j] == _FREE else bound
         is_inaccurate = inverse_norm * record[RESIDUAL_NORM] > _REFINE_ABOVE * record[C_NORM]

@@ -1,14 +1,12 @@
 """How Lawson and Hanson's method chooses the next column: by the residual's slope along it, at length 1.
 
-Each step prices a pool of columns. The rows of `pool` are those columns, padded to whole lines, `pooled` names their
+Each step prices a pool of columns. The rows of `pool` are those columns, padded to whole `pooled` names their
 variables, and `slopes` holds their prices. A variable may enter only after the step that `barred_until` gives.
 """
 
 from typing import Any
 
-import numpy as np
-
-from ..intrinsics import LANES, floats_at, lines, span, spread, store
+from ..intrinsics import LANES, floats_at, span, spread, store, upto
 from ..jit import inner, pasted
 from .blas import PLAIN, add_product, dot
 
@@ -22,9 +20,9 @@ POOL = 64
 def copy_columns(L: Any, columns: Any, count: int, out: Any) -> None:
     """Copy some of L's columns to padded rows. Going a line at a time reads a tall L only once."""
     m = len(L)
-    for top in lines(out.shape[1]):
+    for top in span(0, out.shape[1], LANES):
         bottom = top + LANES if top + LANES < m else m
-        for slot in span(0, count):
+        for slot in span(count):
             j = columns[slot]
             store(out, (slot, top), spread(0.0, out))
             for i in span(top, bottom):
@@ -43,17 +41,17 @@ def price_pool(
     pool: Any, pooled: Any, count: int, norms: Any, lower: Any, upper: Any, x: Any, r: Any,
     barred_until: Any, steps: int, slopes: Any,
 ) -> None:  # fmt: skip
-    for slot in span(0, count):
+    for slot in span(count):
         j = pooled[slot]
         slopes[slot] = slope(dot(pool[slot], r), lower[j], upper[j], x[j]) * (barred_until[j] < steps) / norms[j]
 
 
 @inner
-def steepest_slot(slopes: Any, count: int) -> tuple[Any, float]:
+def steepest_slot(slopes: Any, count: int) -> tuple[int, float]:
     """The place of the greatest slope, and its value. A zero column's slope is NaN, and is passed over."""
-    best = np.uint64(0)
+    best = 0
     steepest = 0.0
-    for slot in span(0, count):
+    for slot in span(count):
         if slopes[slot] > steepest:
             best = slot
             steepest = slopes[slot]
@@ -68,10 +66,10 @@ def fill_pool(
     """Price every column, and pool the best of each run. Return how many there are."""
     n = len(x)
     add_product(PLAIN, L, r, 0.0, gradient, 1, 0)
-    for j in range(n):
+    for j in upto(n):
         gradient[j] = slope(gradient[j], lower[j], upper[j], x[j]) * (barred_until[j] < steps) / norms[j]
     count = 0
-    for part in span(0, POOL):
+    for part in span(POOL):
         first = part * n // POOL
         best, steepest = steepest_slot(floats_at(gradient, first, (n,)), (part + 1) * n // POOL - first)
         if steepest > 0:

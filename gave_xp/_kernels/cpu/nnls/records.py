@@ -63,20 +63,11 @@ def blank_records(where: Layout, members: int) -> HostArray:
 
 
 @inner
-def clip(value: float, lower: float, upper: float) -> float:
-    if value <= lower:
-        return lower
-    if value >= upper:
-        return upper
-    return value
-
-
-@inner
 def safe_norm(squares: float, entries: Any, stride: int, count: int) -> float:
     """The norm of every `stride`th entry, from their sum of squares; NaN if it is too large, too small or NaN."""
     if _LEAST_SQUARE < squares < _GREATEST_SQUARE:
         return np.sqrt(squares)
-    for i in span(0, count):
+    for i in span(count):
         if entries[i * stride] != 0:
             return np.nan
     return 0.0

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..intrinsics import floats_at, lines, load, span, spread, store
+from ..intrinsics import LANES, floats_at, load, span, spread, store
 from ..jit import inner, pasted
 from ..scalars import EPSILON
 from .blas import PLAIN, TRANSPOSED, add_multiple, add_product, dot
@@ -26,19 +26,19 @@ _DEPENDENT = 4 * EPSILON  # it is, if nearer than this share of the terms that r
 def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> float:
     """Take from v its part in the span of Q's first rows, add that to `coefficients`, and return ‖v‖²."""
     squares = dot(v, v)
-    for _ in span(0, _MAX_PASSES):
+    for _ in span(_MAX_PASSES):
         if size * len(v) > _BLAS_ENTRIES:
             basis = floats_at(Q, 0, (size, len(v)))
             add_product(TRANSPOSED, basis, v, 0.0, spare, 1, 0)
-            for a in span(0, size):
+            for a in span(size):
                 coefficients[a] += spare[a]
                 spare[a] = -spare[a]
             add_product(PLAIN, basis, spare, 1.0, v, 1, 0)
         else:
-            for a in span(0, size):
+            for a in span(size):
                 spare[a] = dot(Q[a], v)
                 coefficients[a] += spare[a]
-            for a in span(0, size):
+            for a in span(size):
                 add_multiple(-spare[a], Q[a], v)
         before = squares
         squares = dot(v, v)
@@ -49,8 +49,8 @@ def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> f
 
 @inner
 def back_substitute(R: Any, size: int, rhs: Any, out: Any) -> None:
-    for done in span(0, size):
-        a = np.uint64(size - 1 - done)
+    for done in span(size):
+        a = size - 1 - done
         remainder = rhs[a]
         for b in span(a + 1, size):
             remainder -= R[a, b] * out[b]
@@ -68,19 +68,19 @@ def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, scratch:
     q = Q[size]
     coefficients = scratch[0]
     spare = scratch[1]
-    for a in span(0, size):
+    for a in span(size):
         coefficients[a] = 0.0
     distance = np.sqrt(orthogonalise(Q, size, q, coefficients, spare))
     if distance <= _NEARLY_DEPENDENT * norms[j]:
         back_substitute(R, size, coefficients, spare)
         terms = norms[j]
-        for a in span(0, size):
+        for a in span(size):
             terms += abs(spare[a]) * norms[columns[a]]
         if not distance > _DEPENDENT * terms:
             return False
-    for i in lines(len(q)):
+    for i in span(0, len(q), LANES):
         store(q, i, load(q, i, Q) * spread(1.0 / distance, Q))
-    for a in span(0, size):
+    for a in span(size):
         R[a, size] = coefficients[a]
     R[size, size] = distance
     columns[size] = j
@@ -91,10 +91,10 @@ def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, scratch:
 def remove(Q: Any, R: Any, z: Any, r: Any, columns: Any, size: int, position: int) -> None:
     """Remove one of the `size` columns. The part of the residual that leaves their span goes from z to r."""
     last = size - 1
-    for a in span(0, size):
+    for a in span(size):
         entries = R[a]
         for b in span(position, last):
-            entries[b] = entries[np.uint64(b + 1)]
+            entries[b] = entries[b + 1]
 
     # That left one entry under the diagonal in each later column.
     for a in span(position, last):
@@ -109,7 +109,7 @@ def remove(Q: Any, R: Any, z: Any, r: Any, columns: Any, size: int, position: in
         z[a], z[a + 1] = cosine * z[a] + sine * z[a + 1], cosine * z[a + 1] - sine * z[a]
         above = Q[a]
         below = Q[a + 1]
-        for i in lines(len(r)):
+        for i in span(0, len(r), LANES):
             u = load(above, i, Q)
             v = load(below, i, Q)
             store(above, i, spread(cosine, Q) * u + spread(sine, Q) * v)

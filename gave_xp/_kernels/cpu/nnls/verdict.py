@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..intrinsics import floats_at, span
+from ..intrinsics import clip, floats_at, span, upto
 from ..jit import kernel, pasted
 from ..scalars import ROUNDING, SINGLE_ROUNDING
 from .blas import PLAIN, TRANSPOSED, add_product
@@ -32,7 +32,6 @@ from .records import (
     START_NORM,
     STATE,
     X,
-    clip,
     safe_norm,
 )
 
@@ -50,14 +49,14 @@ def _finalise(record: Any, m: int, n: int, single: bool) -> bool:
     c = floats_at(x, 4 * n, (m,))
     r = floats_at(c, m, (m,))
     squares = 0.0
-    for i in range(m):
+    for i in upto(m):
         r[i] = -c[i]
         squares += c[i] * c[i]
     c_norm = safe_norm(squares, c, 1, m)
     record[C_NORM] = c_norm
     is_valid = c_norm >= 0
     is_zero = True
-    for j in span(0, n):
+    for j in span(n):
         value = clip(x[j], lower[j], upper[j])
         if single:
             value = np.float64(np.float32(value))
@@ -79,7 +78,7 @@ def _judge(L: Any, norms: Any, record: Any, rtol: float, atol: float) -> int:
     upper = floats_at(x, 3 * n, (n,))
     r = floats_at(x, 4 * n + m, (m,))
     squares = 0.0
-    for i in range(m):
+    for i in upto(m):
         squares += r[i] * r[i]
     record[RESIDUAL_NORM] = np.sqrt(squares)
     if record[STATE] == NEW:
@@ -88,7 +87,7 @@ def _judge(L: Any, norms: Any, record: Any, rtol: float, atol: float) -> int:
     c_norm = record[C_NORM]
     state = SOLVED
     worst = 0.0
-    for j in span(0, n):
+    for j in span(n):
         gradient = g[j]
         squares += 0.0 * (gradient + norms[j])  # NaN unless both are finite
         is_pressed = ((x[j] <= lower[j]) & (gradient > 0)) | ((x[j] >= upper[j]) & (gradient < 0))
@@ -97,7 +96,7 @@ def _judge(L: Any, norms: Any, record: Any, rtol: float, atol: float) -> int:
         worst = scaled if scaled > worst else worst
         if state != OPEN and scaled > atol:
             part_of_p = 0.0
-            for i in span(0, m):
+            for i in span(m):
                 part_of_p += abs(L[i, j] * r[i])
                 if (violation <= rtol * part_of_p) | (i == _ROWS_TO_SAMPLE):
                     break
@@ -169,7 +168,7 @@ def settle_doubts(
     terms = sums[1]  # |L|ᵀs
     unfitted = sums[2]  # positive if the column touches a row that is not fitted to rounding
     least: Any = INVALID
-    for k in span(0, len(records)):
+    for k in span(len(records)):
         record = records[k]
         if record[STATE] == DOUBTFUL:
             L = floats_at(matrices, k // count * m * n, (m, n))
@@ -180,23 +179,23 @@ def settle_doubts(
             upper = floats_at(x, 3 * n, (n,))
             c = floats_at(x, 4 * n, (m,))
             r = floats_at(c, m, (m,))
-            for j in span(0, n):
+            for j in span(n):
                 p[j] = terms[j] = unfitted[j] = 0.0
-            for i in span(0, m):
+            for i in span(m):
                 entries = L[i]
                 s = abs(c[i])
-                for j in range(n):
+                for j in upto(n):
                     s += abs(entries[j] * x[j])
                 misfit = abs(r[i])
                 is_unfitted = 0.0 if misfit <= rounding * s else 1.0
-                for j in range(n):
+                for j in upto(n):
                     entry = abs(entries[j])
                     p[j] += entry * misfit
                     terms[j] += entry * s
                     unfitted[j] += entry * is_unfitted
 
             record[STATE] = SOLVED
-            for j in span(0, n):
+            for j in span(n):
                 is_pressed = ((x[j] <= lower[j]) & (g[j] > 0)) | ((x[j] >= upper[j]) & (g[j] < 0))
                 violation = abs(g[j])
                 is_small = (violation <= atol * norms[j]) | (violation <= rtol * p[j])

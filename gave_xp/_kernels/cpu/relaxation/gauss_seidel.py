@@ -9,6 +9,7 @@ from collections.abc import Generator
 import numpy as np
 
 from ...._types import HostArray
+from ..intrinsics import larger, upto
 from ..jit import kernel
 from ..rows import CSR, Rows, row_product, rows_of, scalar_inner, signed, vector
 from ..scalars import unit_for
@@ -86,9 +87,9 @@ def _next_depth(estimate: float, rate: float) -> int:
 @kernel
 def _upper_bandwidth(A: Rows) -> int:
     width = 0
-    for i in range(A.starts.size - 1):
+    for i in upto(A.starts.size - 1):
         if A.starts[i] < A.starts[i + 1]:
-            width = max(width, signed(A.columns[signed(A.starts[i + 1]) - 1]) - i)
+            width = larger(width, signed(A.columns[signed(A.starts[i + 1]) - 1]) - i)
     return width
 
 
@@ -102,19 +103,19 @@ def _sweep_together(
     the last at a distance of `lag` rows. That is beyond the band, so every sweep finds the one before it finished.
     """
     n = x.size
-    for front in range(n + (squares.size - 1) * lag):
+    for front in upto(n + (squares.size - 1) * lag):
         i = front
         sweep = 0
         while sweep < squares.size and i >= 0:
             if i < n:
-                met = unit * _solve_row(A, diagonal, B, b, x, np.uint64(i))
-                squares[np.uint64(sweep)] += met * met
+                met = unit * _solve_row(A, diagonal, B, b, x, i)
+                squares[sweep] += met * met
             i -= lag
             sweep += 1
 
 
 @scalar_inner
-def _solve_row(A: Rows, diagonal: HostArray, B: HostArray, b: HostArray, x: HostArray, i: np.uint64) -> float:
+def _solve_row(A: Rows, diagonal: HostArray, B: HostArray, b: HostArray, x: HostArray, i: int) -> float:
     """Solve row i for its own unknown, and return the residual that it had."""
     linear = row_product(A, i, x) - b[i]
     residual = linear - B[i] * abs(x[i])

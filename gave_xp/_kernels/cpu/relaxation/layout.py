@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._types import HostArray, Indices
+from ..intrinsics import larger, smaller, upto
 from ..jit import inner, kernel
 from ..rows import CSR, Rows, rows_of, signed
 from ..threads import frozen
@@ -60,7 +61,7 @@ def symmetrising_scales(M: Rows, order: Indices, scales: HostArray) -> None:
     for i in order:
         if scales[i] == 0:
             scales[i] = 1.0
-        for k in range(M.starts[i], M.starts[i + 1]):
+        for k in upto(M.starts[i], M.starts[i + 1]):
             j = M.columns[k]
             if scales[j] == 0 and M.values[k] != 0:
                 scales[j] = scales[i] * M.values[k] / _entry(M, signed(j), signed(i))
@@ -72,11 +73,11 @@ def _sample(M: Rows, diagonal: HostArray) -> tuple[float, float]:
     n = diagonal.size
     squares = 0.0
     lean = 0.0
-    for draw in range(min(n, _SAMPLED_ROWS)):
+    for draw in upto(smaller(n, _SAMPLED_ROWS)):
         i = int(n * (draw * _GOLDEN_SECTION % 1))
         as_given = 0.0
         rows_scaled = 0.0
-        for k in range(M.starts[i], M.starts[i + 1]):
+        for k in upto(M.starts[i], M.starts[i + 1]):
             j = signed(M.columns[k])
             entry = M.values[k] / diagonal[i]
             mirrored = _entry(M, j, i)
@@ -86,8 +87,8 @@ def _sample(M: Rows, diagonal: HostArray) -> tuple[float, float]:
             rows_scaled += share * abs(entry - mirrored / diagonal[j])
             lean += np.sign(j - i) * abs(entry)
         # Scaling the rows changes no sweep, so symmetry in either form will do.
-        squares += min(as_given, rows_scaled) ** 2
-    return np.sqrt(squares / max(1, min(n, _SAMPLED_ROWS))), lean
+        squares += smaller(as_given, rows_scaled) ** 2
+    return np.sqrt(squares / larger(1, smaller(n, _SAMPLED_ROWS))), lean
 
 
 @inner
@@ -117,7 +118,7 @@ def _colour_breadth_first(M: Rows, queue: Indices, colours: HostArray) -> None:
     queued = _COLOURS + 1
     head = 0
     tail = 0
-    for seed in range(colours.size):
+    for seed in upto(colours.size):
         if colours[seed] != unseen:
             continue
         colours[seed] = queued
@@ -127,7 +128,7 @@ def _colour_breadth_first(M: Rows, queue: Indices, colours: HostArray) -> None:
             i = queue[head]
             head += 1
             in_use = 0
-            for k in range(M.starts[i], M.starts[i + 1]):
+            for k in upto(M.starts[i], M.starts[i + 1]):
                 if M.values[k] == 0:
                     continue
                 j = M.columns[k]
@@ -144,15 +145,15 @@ def _colour_breadth_first(M: Rows, queue: Indices, colours: HostArray) -> None:
 
 @kernel
 def _copy_jacobi(M: Rows, diagonal: HostArray, order: Indices, position: Indices, jacobi: Rows) -> None:
-    for row in range(order.size):
+    for row in upto(order.size):
         position[order[row]] = row
-    count = np.uint64(0)
-    for row in range(order.size):
+    count = 0
+    for row in upto(order.size):
         i = order[row]
         scale = -1 / diagonal[i]
-        for k in range(M.starts[i], M.starts[i + 1]):
+        for k in upto(M.starts[i], M.starts[i + 1]):
             if M.columns[k] != i and M.values[k] != 0:
                 jacobi.values[count] = scale * M.values[k]
                 jacobi.columns[count] = position[M.columns[k]]
-                count += np.uint64(1)
+                count += 1
         jacobi.starts[row + 1] = count

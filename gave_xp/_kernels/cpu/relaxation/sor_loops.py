@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._types import HostArray, Indices
+from ..intrinsics import clip, upto
 from ..jit import kernel
-from ..rows import Rows, clip, row_product, scalar_inner
+from ..rows import Rows, row_product, scalar_inner
 from .stretches import HUGE
 
 
@@ -26,7 +27,7 @@ class State(NamedTuple):
 def load(
     order: Indices, diagonal: HostArray, q: HostArray, lower: HostArray, upper: HostArray, x: HostArray, v: State
 ) -> None:
-    for row in range(order.size):
+    for row in upto(order.size):
         i = order[row]
         v.offsets[row] = -q[i] / diagonal[row]
         v.lower[row] = lower[i]
@@ -38,13 +39,13 @@ def load(
 
 @kernel
 def weigh(order: Indices, diagonal: HostArray, goal: HostArray, weights: HostArray) -> None:
-    for row in range(order.size):
+    for row in upto(order.size):
         weights[row] = clip(diagonal[row] / goal[order[row]], 0.0, HUGE)
 
 
 @kernel
 def unload(order: Indices, x: HostArray, out: HostArray) -> None:
-    for row in range(order.size):
+    for row in upto(order.size):
         out[order[row]] = x[row]
 
 
@@ -63,7 +64,7 @@ def sweeps(jacobi: Rows, v: State, omega: float, limit: int, aim: float) -> tupl
 def _sweep(jacobi: Rows, v: State, omega: float) -> float:
     x = v.x
     worst = 0.0
-    for i in range(x.size):
+    for i in upto(x.size):
         old = x[i]
         target = v.offsets[i] + row_product(jacobi, i, x)
         new = clip(old + omega * (target - old), v.lower[i], v.upper[i])
@@ -79,7 +80,7 @@ def record_movement(v: State, diagonal: HostArray, unit: float) -> tuple[float, 
     """Inner products are weighted by M's diagonal, in which the Jacobi matrix of a symmetric M is self-adjoint."""
     squares = 0.0
     overlap = 0.0
-    for i in range(diagonal.size):
+    for i in upto(diagonal.size):
         moved = v.x[i] - v.anchor[i]
         weighted = diagonal[i] * (unit * moved)
         squares += weighted * (unit * moved)
@@ -94,7 +95,7 @@ def jacobi_moments(jacobi: Rows, diagonal: HostArray, movement: HostArray, unit:
     """⟨m, Jm⟩ and ⟨Jm, Jm⟩ over the rows that moved."""
     product = 0.0
     squares = 0.0
-    for i in range(diagonal.size):
+    for i in upto(diagonal.size):
         if movement[i] != 0:
             image = unit * row_product(jacobi, i, movement)
             product += diagonal[i] * image * (unit * movement[i])
@@ -104,6 +105,6 @@ def jacobi_moments(jacobi: Rows, diagonal: HostArray, movement: HostArray, unit:
 
 @kernel
 def advance(v: State, length: float) -> None:
-    for i in range(v.x.size):
+    for i in upto(v.x.size):
         v.x[i] = clip(v.x[i] + length * v.movement[i], v.lower[i], v.upper[i])
         v.anchor[i] = v.x[i]
