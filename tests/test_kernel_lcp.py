@@ -217,7 +217,7 @@ def test_the_verdict_at_its_limits(rtol, atol, single, limit, share, passes):
     table[Q] = [1, 2, -3]
     table[LOWER] = 0
     table[UPPER] = 1
-    assert lcp_steps.verdict(table, rtol, atol, single)[:2] == (passes, share * limit)
+    assert lcp_steps.judge(table, rtol, atol, single)[:2] == (passes, share * limit)
 
 
 # Dense matrices

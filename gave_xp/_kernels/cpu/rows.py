@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._types import HostArray, Indices
-from .intrinsics import upto
+from .intrinsics import span
 from .jit import inner
 from .threads import frozen
 
@@ -49,6 +49,6 @@ def vector(values: HostArray | float, n: int) -> HostArray:
 def row_product(A: Rows, i: int, x: HostArray) -> float:
     """Entry i of Ax."""
     total = 0.0
-    for k in upto(A.starts[i], A.starts[i + 1]):
+    for k in span(A.starts[i], A.starts[i + 1]):
         total += A.values[k] * x[A.columns[k]]
     return total

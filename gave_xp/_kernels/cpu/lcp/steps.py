@@ -6,12 +6,13 @@ import numpy as np
 
 from ...._types import HostArray, Indices
 from ..jit import kernel
-from . import pivots, verdict
+from . import pivots
 from .endings import HOPELESS, SOLVED, UNSETTLED, UNVERIFIED
 from .pivots import BLOCK_TRIES, MAX_GROWTH, NEARLY_SOLVED, REFINEMENTS
 from .table import Q, W, X
+from .verdict import verdict
 
-verdict = kernel(verdict.verdict)
+judge = kernel(verdict)
 _exchange = kernel(pivots.exchange)
 _survey = kernel(pivots.survey)
 _tidy = kernel(pivots.tidy)
@@ -44,7 +45,7 @@ class Run:
         self.maxiter = maxiter
         self.single = single
         self.nit = 0
-        self.passed_at_start, self.start_norm, self.start_size = verdict(table, rtol, atol, single)
+        self.passed_at_start, self.start_norm, self.start_size = judge(table, rtol, atol, single)
         self.residual_norm = self.start_norm
 
     def early_ending(self) -> int | None:
@@ -61,7 +62,7 @@ class Run:
         """Make x final, and judge it."""
         if _tidy(self.table, snaps, self.single):
             algebra.evaluate(self.table)
-        passed, self.residual_norm, size = verdict(self.table, self.rtol, self.atol, self.single)
+        passed, self.residual_norm, size = judge(self.table, self.rtol, self.atol, self.single)
         if not size < MAX_GROWTH * self.start_size:
             return HOPELESS
         return SOLVED if passed else UNVERIFIED

@@ -85,7 +85,8 @@ class DenseNNLS:
         if state == INVALID:
             x[:1] = np.nan
         method = _METHODS[is_handed_over != 0 or not route.suits_pivoting]
-        return Answer(x, state == SOLVED, int(nit), start_norm, residual_norm, method, optimality)
+        # This is `Answer(...)` without its Python frame.
+        return tuple.__new__(Answer, (x, state == SOLVED, int(nit), start_norm, residual_norm, method, optimality))
 
     def solve_many(
         self, c: HostArray, lower: Any, upper: Any, x0: HostArray | None,
