@@ -22,7 +22,7 @@ signed: Callable[[Any], Any] = np.int64
 
 
 class Rows(NamedTuple):
-    """The arrays of a CSR matrix. The integers are unsigned."""
+    """The arrays of a CSR matrix. The integers are unsigned, so an index needs no sign extension."""
 
     values: HostArray
     columns: Indices

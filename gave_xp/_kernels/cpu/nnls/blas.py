@@ -1,9 +1,8 @@
 """The products that the least-squares kernels need, on arrays in C order, which BLAS sees as their transposes."""
 
-from typing import Any
-
 import numpy as np
 
+from ...._types import HostArray
 from ..intrinsics import LANES, load, magnitudes, span, spread, store, total
 from ..intrinsics import by_address as at
 from ..jit import inner, pasted
@@ -21,7 +20,9 @@ _dpotrf = lapack("dpotrf", 5)
 
 
 @inner
-def add_product(form: Any, L: Any, vectors: Any, keep: float, out: Any, count: int, stride: int) -> None:
+def add_product(
+    form: np.uint8, L: HostArray, vectors: HostArray, keep: float, out: HostArray, count: int, stride: int
+) -> None:
     """out = keep·out + Lᵀ·vector if `form` is PLAIN, or keep·out + L·vector if it is TRANSPOSED.
 
     There are `count` vectors and as many results, each `stride` entries after the last.
@@ -38,14 +39,14 @@ def add_product(form: Any, L: Any, vectors: Any, keep: float, out: Any, count: i
 
 
 @pasted
-def upper_gram(L: Any, G: Any) -> None:
+def upper_gram(L: HostArray, G: HostArray) -> None:
     """Write the upper triangle of LᵀL to G."""
     m, n = L.shape
     _dsyrk(at(_LOWER), at(PLAIN), at(n), at(m), at(1.0), at(L), at(n), at(0.0), at(G), at(G.shape[1]))
 
 
 @inner
-def lapack_factor(R: Any, order: int) -> bool:
+def lapack_factor(R: HostArray, order: int) -> bool:
     """Overwrite a matrix's upper triangle with its Cholesky factor. False if it is not positive definite."""
     _dpotrf(at(_LOWER), at(order), at(R), at(R.shape[1]), at(0))
     is_definite = True
@@ -55,7 +56,7 @@ def lapack_factor(R: Any, order: int) -> bool:
 
 
 @inner
-def lapack_solve(R: Any, order: int, rhs: Any) -> None:
+def lapack_solve(R: HostArray, order: int, rhs: HostArray) -> None:
     """Overwrite `rhs` with (RᵀR)⁻¹ rhs."""
     _dtrsv(at(_LOWER), at(PLAIN), at(PLAIN), at(order), at(R), at(R.shape[1]), at(rhs), at(1))
     _dtrsv(at(_LOWER), at(TRANSPOSED), at(PLAIN), at(order), at(R), at(R.shape[1]), at(rhs), at(1))
@@ -65,7 +66,7 @@ def lapack_solve(R: Any, order: int, rhs: Any) -> None:
 
 
 @inner
-def dot(u: Any, v: Any) -> float:
+def dot(u: HostArray, v: HostArray) -> float:
     sums = spread(0.0, u)
     for i in span(0, len(u), LANES):
         sums = sums + load(u, i, u) * load(v, i, u)
@@ -73,7 +74,7 @@ def dot(u: Any, v: Any) -> float:
 
 
 @inner
-def absolute_dot(u: Any, v: Any) -> float:
+def absolute_dot(u: HostArray, v: HostArray) -> float:
     """|u|ᵀ|v|, to which the rounding error of uᵀv is proportional."""
     sums = spread(0.0, u)
     for i in span(0, len(u), LANES):
@@ -82,6 +83,6 @@ def absolute_dot(u: Any, v: Any) -> float:
 
 
 @inner
-def add_multiple(multiple: float, u: Any, out: Any) -> None:
+def add_multiple(multiple: float, u: HostArray, out: HostArray) -> None:
     for i in span(0, len(u), LANES):
         store(out, i, load(out, i, u) + spread(multiple, u) * load(u, i, u))

@@ -5,10 +5,9 @@ least-squares: an algorithm and applications" (1995). Only the passive columns, 
 The residual c − Lx is held as Qᵀz + r, so the step to the passive columns' best fit is R⁻¹z, whatever the bounds.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ...._types import HostArray, Indices
 from ..factorisations.cholesky import padded
 from ..intrinsics import LANES, clip, floats_at, indices_at, load, span, store, upto
 from ..jit import inner, kernel, pasted
@@ -43,7 +42,7 @@ def work_size(m: int, n: int) -> int:
 
 
 @kernel
-def prepare(matrices: Any, prepared: Any, m: int, n: int) -> None:
+def prepare(matrices: HostArray, prepared: HostArray, m: int, n: int) -> None:
     """Find each group's column norms."""
     for group in span(len(prepared)):
         norms = prepared[group]
@@ -60,8 +59,9 @@ def prepare(matrices: Any, prepared: Any, m: int, n: int) -> None:
 
 @pasted
 def _start(
-    L: Any, norms: Any, c: Any, lower: Any, upper: Any, x: Any, negligible: float,
-    Q: Any, R: Any, z: Any, r: Any, s: Any, passive: Any, barred_until: Any, spare: Any,
+    L: HostArray, norms: HostArray, c: HostArray, lower: HostArray, upper: HostArray, x: HostArray, negligible: float,
+    Q: HostArray, R: HostArray, z: HostArray, r: HostArray, s: HostArray, passive: Indices, barred_until: HostArray,
+    spare: HostArray,
 ) -> int:  # fmt: skip
     """Make the variables between their bounds passive, as far as their columns are independent; return how many.
 
@@ -98,10 +98,12 @@ def _start(
 
 
 @pasted
-def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any) -> Any:
+def _advance(
+    step: HostArray, z: HostArray, passive: Indices, size: int, lower: HostArray, upper: HostArray, x: HostArray
+) -> int:
     """Move the passive variables along `step` until one meets a bound. Return its position, or −1 if none does."""
     share = 1.0
-    blocking = np.int64(-1)
+    blocking = -1
     stop = 0.0
     for a in span(size):
         j = passive[a]
@@ -109,7 +111,7 @@ def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any,
         reached = clip(target, lower[j], upper[j])
         if reached != target and (reached - x[j]) / step[a] <= share:
             share = (reached - x[j]) / step[a]
-            blocking = np.int64(a)
+            blocking = a
             stop = reached
     for a in span(size):
         j = passive[a]
@@ -122,8 +124,8 @@ def _advance(step: Any, z: Any, passive: Any, size: int, lower: Any, upper: Any,
 
 @inner
 def _descend(
-    Q: Any, R: Any, z: Any, r: Any, passive: Any, size: int, lower: Any, upper: Any, x: Any, barred_until: Any,
-    step: Any,
+    Q: HostArray, R: HostArray, z: HostArray, r: HostArray, passive: Indices, size: int, lower: HostArray,
+    upper: HostArray, x: HostArray, barred_until: HostArray, step: HostArray,
 ) -> int:  # fmt: skip
     """Move to the passive columns' best fit, dropping each that meets a bound on the way. Return how many remain."""
     orthogonalise(Q, size, r, z, step)  # rounding error in the span would swamp small slopes
@@ -138,7 +140,7 @@ def _descend(
 
 
 @pasted
-def _is_fitted(r: Any, s: Any) -> bool:
+def _is_fitted(r: HostArray, s: HostArray) -> bool:
     """Whether the residual is all rounding error, so that no column need be tried."""
     is_fitted = True
     for i in span(len(r)):
@@ -148,8 +150,8 @@ def _is_fitted(r: Any, s: Any) -> bool:
 
 @kernel
 def run(
-    matrices: Any, prepared: Any, records: Any, work: Any, m: int, n: int, is_first: bool, maxiter: int,
-    wide: bool | None,
+    matrices: HostArray, prepared: HostArray, records: HostArray, work: HostArray, m: int, n: int, is_first: bool,
+    maxiter: int, wide: bool | None,
 ) -> None:  # fmt: skip
     """For each open member, add columns until none lowers the residual.
 

@@ -4,10 +4,9 @@ Júdice and Pires, "A block principal pivoting algorithm for large-scale strictl
 problems" (1994). Each run solves for a correction d to the present x, whose gradient g was measured on L itself.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ...._types import HostArray
 from ..factorisations import cholesky
 from ..factorisations.cholesky import padded
 from ..intrinsics import floats_at, indices_at, span
@@ -52,14 +51,14 @@ def work_size(n: int) -> int:
 
 
 @pasted
-def _factor(R: Any, order: int, large: bool | None) -> bool:
+def _factor(R: HostArray, order: int, large: bool | None) -> bool:
     if large is not None and order > LAPACK_ORDER:
         return lapack_factor(R, order)
     return cholesky.factor(R, order)
 
 
 @pasted
-def _solve(R: Any, order: int, rhs: Any, large: bool | None) -> None:
+def _solve(R: HostArray, order: int, rhs: HostArray, large: bool | None) -> None:
     if large is not None and order > LAPACK_ORDER:
         lapack_solve(R, order, rhs)
     else:
@@ -67,7 +66,7 @@ def _solve(R: Any, order: int, rhs: Any, large: bool | None) -> None:
 
 
 @kernel
-def prepare(matrices: Any, prepared: Any, m: int, n: int, large: bool | None) -> bool:
+def prepare(matrices: HostArray, prepared: HostArray, m: int, n: int, large: bool | None) -> bool:
     """Form each group's column norms, G and factor, and estimate ‖G⁻¹‖. Return whether any group suits pivoting.
 
     `large` is None unless n exceeds LAPACK_ORDER. Numba then compiles no call to LAPACK.
@@ -107,7 +106,10 @@ def prepare(matrices: Any, prepared: Any, m: int, n: int, large: bool | None) ->
 
 
 @pasted
-def _choose_sides(norms: Any, lower: Any, upper: Any, x: Any, g: Any, negligible: float, side: Any) -> None:
+def _choose_sides(
+    norms: HostArray, lower: HostArray, upper: HostArray, x: HostArray, g: HostArray, negligible: float,
+    side: HostArray,
+) -> None:  # fmt: skip
     """A start with variables between their bounds names the first free set. Otherwise the gradient does."""
     is_cold = True
     for j in span(len(x)):
@@ -123,7 +125,10 @@ def _choose_sides(norms: Any, lower: Any, upper: Any, x: Any, g: Any, negligible
 
 
 @pasted
-def _exchange(G: Any, lower: Any, upper: Any, x: Any, g: Any, d: Any, terms: Any, side: Any, is_block: bool) -> int:
+def _exchange(
+    G: HostArray, lower: HostArray, upper: HostArray, x: HostArray, g: HostArray, d: HostArray, terms: HostArray,
+    side: HostArray, is_block: bool,
+) -> int:  # fmt: skip
     """Count the wrong variables, and exchange them all, or else only the last: Murty's rule, which ends any cycle."""
     wrong = 0
     for back in span(len(x)):
@@ -143,7 +148,9 @@ def _exchange(G: Any, lower: Any, upper: Any, x: Any, g: Any, d: Any, terms: Any
 
 
 @kernel
-def run(prepared: Any, records: Any, work: Any, n: int, is_first: bool, maxiter: int, large: bool | None) -> None:
+def run(
+    prepared: HostArray, records: HostArray, work: HostArray, n: int, is_first: bool, maxiter: int, large: bool | None
+) -> None:
     """For each open member, exchange variables until none is wrong, and move x there."""
     width = padded(n)
     count = len(records) // len(prepared)

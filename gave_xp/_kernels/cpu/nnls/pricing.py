@@ -4,8 +4,7 @@ Each step prices a pool of columns. The rows of `pool` are those columns, padded
 variables, and `slopes` holds their prices. A variable may enter only after the step that `barred_until` gives.
 """
 
-from typing import Any
-
+from ...._types import HostArray, Indices
 from ..intrinsics import LANES, floats_at, span, spread, store, upto
 from ..jit import inner, pasted
 from .blas import PLAIN, add_product, dot
@@ -17,7 +16,7 @@ POOL = 64
 
 
 @inner
-def copy_columns(L: Any, columns: Any, count: int, out: Any) -> None:
+def copy_columns(L: HostArray, columns: Indices, count: int, out: HostArray) -> None:
     """Copy some of L's columns to padded rows. Going a line at a time reads a tall L only once."""
     m = len(L)
     for top in span(0, out.shape[1], LANES):
@@ -38,8 +37,8 @@ def slope(gradient: float, lower: float, upper: float, x: float) -> float:
 
 @pasted
 def price_pool(
-    pool: Any, pooled: Any, count: int, norms: Any, lower: Any, upper: Any, x: Any, r: Any,
-    barred_until: Any, steps: int, slopes: Any,
+    pool: HostArray, pooled: Indices, count: int, norms: HostArray, lower: HostArray, upper: HostArray, x: HostArray,
+    r: HostArray, barred_until: HostArray, steps: int, slopes: HostArray,
 ) -> None:  # fmt: skip
     for slot in span(count):
         j = pooled[slot]
@@ -47,7 +46,7 @@ def price_pool(
 
 
 @inner
-def steepest_slot(slopes: Any, count: int) -> tuple[int, float]:
+def steepest_slot(slopes: HostArray, count: int) -> tuple[int, float]:
     """The place of the greatest slope, and its value. A zero column's slope is NaN, and is passed over."""
     best = 0
     steepest = 0.0
@@ -60,8 +59,8 @@ def steepest_slot(slopes: Any, count: int) -> tuple[int, float]:
 
 @pasted
 def fill_pool(
-    L: Any, norms: Any, lower: Any, upper: Any, x: Any, r: Any, barred_until: Any, steps: int,
-    gradient: Any, pool: Any, pooled: Any, slopes: Any,
+    L: HostArray, norms: HostArray, lower: HostArray, upper: HostArray, x: HostArray, r: HostArray,
+    barred_until: HostArray, steps: int, gradient: HostArray, pool: HostArray, pooled: Indices, slopes: HostArray,
 ) -> int:  # fmt: skip
     """Price every column, and pool the best of each run. Return how many there are."""
     n = len(x)

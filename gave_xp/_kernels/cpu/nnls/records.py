@@ -5,7 +5,7 @@ the norms of L's columns. `records` has a row for each member: the fields below,
 each of length n, then c and r = Lx − c, each of length m. Each group has the same number of consecutive members.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,7 @@ def blank_records(where: Layout, members: int) -> HostArray:
 
 
 @inner
-def safe_norm(squares: float, entries: Any, stride: int, count: int) -> float:
+def safe_norm(squares: float, entries: HostArray, stride: int, count: int) -> float:
     """The norm of every `stride`th entry, from their sum of squares; NaN if it is too large, too small or NaN."""
     if _LEAST_SQUARE < squares < _GREATEST_SQUARE:
         return np.sqrt(squares)

@@ -6,10 +6,9 @@ residual, split as Qᵀz + r with r orthogonal to them all. The method is that o
 a pivot row. So the order of the rows does not matter, however heavy some are, and independent blocks never mix.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ...._types import HostArray, Indices
 from ..intrinsics import LANES, floats_at, load, span, spread, store
 from ..jit import inner, pasted
 from ..scalars import EPSILON
@@ -23,7 +22,7 @@ _DEPENDENT = 4 * EPSILON  # it is, if nearer than this share of the terms that r
 
 
 @inner
-def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> float:
+def orthogonalise(Q: HostArray, size: int, v: HostArray, coefficients: HostArray, spare: HostArray) -> float:
     """Take from v its part in the span of Q's first rows, add that to `coefficients`, and return ‖v‖²."""
     squares = dot(v, v)
     for _ in span(_MAX_PASSES):
@@ -48,7 +47,7 @@ def orthogonalise(Q: Any, size: int, v: Any, coefficients: Any, spare: Any) -> f
 
 
 @inner
-def back_substitute(R: Any, size: int, rhs: Any, out: Any) -> None:
+def back_substitute(R: HostArray, size: int, rhs: HostArray, out: HostArray) -> None:
     for done in span(size):
         a = size - 1 - done
         remainder = rhs[a]
@@ -58,7 +57,9 @@ def back_substitute(R: Any, size: int, rhs: Any, out: Any) -> None:
 
 
 @inner
-def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, scratch: Any) -> bool:
+def append(
+    Q: HostArray, R: HostArray, size: int, norms: HostArray, columns: Indices, j: int, scratch: HostArray
+) -> bool:
     """Extend the factors by column j, which the caller has put in ``Q[size]``. False if it is in the others' span.
 
     `columns` names the `size` columns so far, and `norms` gives each column's length. `scratch` has two rows.
@@ -88,7 +89,7 @@ def append(Q: Any, R: Any, size: int, norms: Any, columns: Any, j: int, scratch:
 
 
 @pasted
-def remove(Q: Any, R: Any, z: Any, r: Any, columns: Any, size: int, position: int) -> None:
+def remove(Q: HostArray, R: HostArray, z: HostArray, r: HostArray, columns: Indices, size: int, position: int) -> None:
     """Remove one of the `size` columns. The part of the residual that leaves their span goes from z to r."""
     last = size - 1
     for a in span(size):

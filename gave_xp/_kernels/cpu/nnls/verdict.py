@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ...._types import HostArray
 from ..intrinsics import clip, floats_at, span, upto
 from ..jit import kernel, pasted
 from ..scalars import ROUNDING, SINGLE_ROUNDING
@@ -41,7 +42,7 @@ _ROWS_TO_SAMPLE = 16
 
 
 @pasted
-def _finalise(record: Any, m: int, n: int, single: bool) -> bool:
+def _finalise(record: HostArray, m: int, n: int, single: bool) -> bool:
     """Put x within its bounds and precision, check the vectors, and set r = −c. Return whether x is zero."""
     x = floats_at(record, X, (n,))
     lower = floats_at(x, 2 * n, (n,))
@@ -69,7 +70,7 @@ def _finalise(record: Any, m: int, n: int, single: bool) -> bool:
 
 
 @pasted
-def _judge(L: Any, norms: Any, record: Any, rtol: float, atol: float) -> int:
+def _judge(L: HostArray, norms: HostArray, record: HostArray, rtol: float, atol: float) -> int:
     """Record the residual's norm and the optimality, the largest violation_j / (‖L_j‖₂ ‖c‖₂). Return the new state."""
     m, n = L.shape
     x = floats_at(record, X, (n,))
@@ -114,8 +115,9 @@ def _judge(L: Any, norms: Any, record: Any, rtol: float, atol: float) -> int:
 
 @kernel
 def review(
-    matrices: Any, prepared: Any, records: Any, m: int, n: int, panel: int, rtol: float, atol: float, single: bool
-) -> int:
+    matrices: HostArray, prepared: HostArray, records: HostArray, m: int, n: int, panel: int, rtol: float, atol: float,
+    single: bool,
+) -> int:  # fmt: skip
     """Measure and test each x that is new or has moved. Return the least state, which tells what to do next.
 
     The products take `panel` rows of L at a time. Where s and the whole of p are needed, the state is DOUBTFUL.
@@ -159,8 +161,9 @@ def review(
 
 @kernel
 def settle_doubts(
-    matrices: Any, prepared: Any, records: Any, sums: Any, m: int, n: int, rtol: float, atol: float, single: bool
-) -> int:
+    matrices: HostArray, prepared: HostArray, records: HostArray, sums: HostArray, m: int, n: int, rtol: float,
+    atol: float, single: bool,
+) -> int:  # fmt: skip
     """Apply the whole of part (b) to the DOUBTFUL members, and return the least state. `sums` is scratch, (3, n)."""
     rounding = SINGLE_ROUNDING if single else ROUNDING
     count = len(records) // len(prepared)
