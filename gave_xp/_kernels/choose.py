@@ -75,7 +75,7 @@ def chord_solver(problem: LocalEquation) -> Callable[[], WholeSolver] | None:
     if m < n or compressed_rows(problem) is None:
         return None
     A, B = (M.host_array()[0] for M in (problem.A, problem.B))  # type: ignore[index]
-    return lambda: _compiled("dense_equation", "DenseEquation")(A, B, True)
+    return lambda: _compiled("equation.dense", "DenseEquation")(A, B, True)
 
 
 def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
