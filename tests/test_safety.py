@@ -34,14 +34,15 @@ def python(code, **keywords):
     ).stdout
 
 
-def test_importing_and_solving_small_problems_loads_nothing_heavy():
+def test_importing_and_solving_without_kernels_loads_nothing_heavy():
     code = """
 import sys, numpy, gave_xp as gx
 heavy = lambda: print(sorted({"numba", "scipy", "torch", "cupy", "tqdm", "matplotlib"} & set(sys.modules)))
 heavy()
-for method in ("auto", "rabk-ps", "accelerated"):
+unfused = gx.methods.Auto(fused=False)
+for method in (unfused, "rabk-ps", "accelerated"):
     assert gx.solve(*gx.gallery.paper(40, 20)[:3], method=method).success
-assert gx.solve_lcp([[2, 1], [1, 2]], [-4, -4]).success
+assert gx.solve_lcp([[2, 1], [1, 2]], [-4, -4], method=unfused).success
 heavy()
 """
     assert python(code).split() == ["[]", "[]"]

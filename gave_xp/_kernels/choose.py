@@ -24,6 +24,8 @@ from .reference.relaxation import ColouredSweeps
 from .reference.step import Rule, Stepper
 from .small import Definition, Iteration, SmallProblems, Twin
 
+_FLOAT64 = np.dtype(np.float64)
+
 
 def _compiles(M: Operator) -> bool:
     return M.backend.on_host and not fallback.is_switched_off
@@ -48,7 +50,7 @@ class WholeSolver(Protocol):
 def _dense(M: Any) -> Any:
     """In float64, and dense; None for a sparse matrix that is too large for that."""
     if type(M) is np.ndarray:
-        return M.astype(np.float64, copy=False)
+        return M if M.dtype is _FLOAT64 else M.astype(np.float64, copy=False)
     if M.shape[0] * M.shape[1] > tuning.DENSIFIED_SPARSE_ENTRIES:
         return None
     return M.toarray().astype(np.float64, copy=False)
@@ -60,7 +62,7 @@ def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int
     most_entries = tuning.KEPT_NEWTON_ENTRIES if earlier_solves else tuning.NEWTON_ENTRIES
     if fallback.is_switched_off or not 0 < n <= m or m * n > most_entries:
         return None
-    if tuning.shares_factors(n, members_per_matrix):
+    if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
         return None
     A = _dense(A)
     B = B if type(B) is float else _dense(B)
@@ -72,7 +74,8 @@ def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int
 def chord_solver(problem: LocalEquation) -> Callable[[], WholeSolver] | None:
     """What builds the same kernel for one large problem that sweeps have left, so that its factors can be kept."""
     m, n = problem.shape
-    if m < n or compressed_rows(problem) is None:
+    has_stored_B = problem.B.entries > 0
+    if m < n or not has_stored_B or compressed_rows(problem) is None:
         return None
     A, B = (M.host_array()[0] for M in (problem.A, problem.B))  # type: ignore[index]
     return lambda: _compiled("equation.dense", "DenseEquation")(A, B, True)
@@ -89,7 +92,7 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
         below, above = _compiled("lcp.banded", "bandwidths")(M, most)
         if below + above < most:
             return _compiled("lcp.banded", "BandedLCP")(M, below, above)
-    if tuning.shares_factors(n, members_per_matrix):
+    if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
         return None
     M = _dense(M) if n <= tuning.PIVOTING_ORDER else None
     return None if M is None else _compiled("lcp.dense", "DenseLCP")(M)

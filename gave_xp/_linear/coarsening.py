@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._kernels.cpu import galerkin
+from .._kernels.cpu.multigrid import galerkin
 from .._kernels.cpu.rows import CSR, Rows, unsigned
 from .._types import HostArray, Indices
 

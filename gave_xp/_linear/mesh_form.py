@@ -7,9 +7,9 @@ boundary values are not, nor are differences on an uneven grid. Both are undone 
 import numpy as np
 import scipy.sparse
 
-from .._kernels.cpu.cycle import Box
+from .._kernels.cpu.multigrid.cycle import Box
+from .._kernels.cpu.relaxation.layout import breadth_first_order, symmetrising_scales
 from .._kernels.cpu.rows import CSR, rows_of
-from .._kernels.cpu.sweep_layout import breadth_first_order, symmetrising_scales
 from .._types import HostArray, Indices
 
 _SYMMETRY_TOLERANCE = 1e-8  # relative to the diagonal: well above the rounding in assembly and in the row scales

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.cpu import cycle, galerkin
+from .._kernels.cpu.multigrid import cycle, galerkin
 from .._kernels.cpu.rows import Rows
 from .._types import HostArray, Mask
 from .coarsening import Transfer

@@ -16,15 +16,21 @@ No thread waits for a particular other one, as it would at a barrier. If a helpe
 the caller takes every ticket itself, and the result is the same to the bit.
 """
 
-import gc
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
 from ..._types import Counts
-from .intrinsics import atomic_add, atomic_load, atomic_swap, compare_and_swap, general_type, yield_core
+from .intrinsics import (
+    atomic_add,
+    atomic_load,
+    atomic_swap,
+    called_with_general_types,
+    compare_and_swap,
+    compiling_for_general_types,
+    yield_core,
+)
 from .threads import DONE, NEXT, OPEN
 
 _OPTIONS = {
@@ -39,8 +45,6 @@ _OPTIONS = {
 _SPINS_BEFORE_YIELD = 20_000
 _OVER = -1  # in place of a ticket's number, once the work is over
 
-_listing = threading.Lock()  # a signature that two threads both listed would make each later call ambiguous
-
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point: it releases the GIL, and is cached on disk if any cache folder is writable.
@@ -52,19 +56,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(_source(function), nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:
         dispatcher = numba.njit(_source(function), nogil=True, **_OPTIONS)
-    compile_as_given = dispatcher.compile
-
-    def compile_in_general(given: tuple[Any, ...]) -> Any:
-        general = tuple(map(general_type, given))
-        entry_point = _run_compiler(compile_as_given, general)
-        with _listing:
-            if given not in dispatcher.overloads:  # later calls with the given types then go straight to that code
-                compiled = dispatcher.overloads[general]
-                dispatcher.add_overload(compiled._replace(signature=compiled.signature.replace(args=given)))
-        return entry_point
-
-    dispatcher.compile = compile_in_general
-    return dispatcher
+    return compiling_for_general_types(dispatcher)
 
 
 def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: Any) -> Any:
@@ -73,9 +65,7 @@ def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: 
     Unlike `njit`, this does not compile it again for each constant argument.
     """
     dispatcher = numba.njit(function, forceinline=forceinline, no_cpython_wrapper=True, **(_OPTIONS | options))
-    resolve_as_given = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda given, keywords: resolve_as_given(tuple(map(general_type, given)), keywords)
-    return dispatcher
+    return called_with_general_types(dispatcher)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
@@ -93,23 +83,6 @@ def pasted(function: Callable[..., Any]) -> Any:
 
 def _source(function: Callable[..., Any]) -> Callable[..., Any]:
     return getattr(function, "py_func", function)
-
-
-def _run_compiler(compile_for: Callable[[Any], Any], types: tuple[Any, ...]) -> Any:
-    """The garbage collector is paused meanwhile: its passes over the compiler's objects would take a twentieth."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        return compile_for(types)
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-# CPython keeps its frames in blocks of 16 KiB, and returns a block to the system as soon as it is empty. The compiler's
-# deep recursion crosses their edges so often that this can double its time. One frame of just over 2¹⁶ words gets a
-# block of 2¹⁷, whose rest then holds all the frames that it calls.
-_run_compiler.__code__ = _run_compiler.__code__.replace(co_stacksize=2**16)
 
 
 @inner

@@ -33,9 +33,6 @@ _MAX_CHUNKS = 32  # one thread adds up the chunks' results while the others wait
 ENTRIES_PER_CALL = 2**26  # Python sees Ctrl-C only between calls
 _CORES = os.cpu_count() or 1
 
-_LARGEST_SMALL_ORDER = 64  # such a matrix, at 32 KiB, still fits in the first-level cache
-_ENTRIES_TO_REPAY_COMPILING = 2**19
-
 
 def chunk_count(entries: int) -> int:
     """How many ways to cut a step that reads `entries` matrix entries.
@@ -43,11 +40,6 @@ def chunk_count(entries: int) -> int:
     This fixes the order of the sums, so it depends on the machine but never on a thread limit or the load.
     """
     return max(1, min(_CORES, _MAX_CHUNKS, entries // _ENTRIES_PER_CHUNK))
-
-
-def is_many_small(count: int, n: int) -> bool:
-    """Whether `count` systems of order n are small enough for the compiled elimination, and repay compiling it."""
-    return n <= _LARGEST_SMALL_ORDER and count * n * n >= _ENTRIES_TO_REPAY_COMPILING
 
 
 def frozen(array: HostArray) -> HostArray:
