@@ -13,7 +13,7 @@ from .visitors import is_jax
 BACKENDS = ("numpy", "cupy", "torch")
 _MODULES = {"cupy": ".cuda", "torch": ".pytorch"}
 _INSTALL = {
-    "cupy": "`pip install cupy-cuda12x[ctk]` or `cupy-cuda13x[ctk]`, to suit the driver (the extra `cuda12` or `cuda13`)",
+    "cupy": "`pip install cupy-cuda12x[ctk]` or `cupy-cuda13x[ctk]`, to suit the driver (extra `cuda12` or `cuda13`)",
     "torch": "`pip install torch` (the extra `torch`)",
 }
 _NUMPY = {32: NumPyBackend(32), 64: NumPyBackend(64)}

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._types import Shape
 from ._contents import FLOAT_BYTES, Contents, PathLike, StoredArray, TextOptions, require_memory
-from ._forms import MATRICES, MAY_BE_NUMBERS, PENALTIES, START
+from ._forms import BOUNDS, MATRICES, MAY_BE_NUMBERS, PENALTIES, START
 from ._open import choose_variable, open_contents, variables_named
 from ._text import AmbiguousCommaError
 
 _SUITESPARSE_MATRIX = "Problem.A"
-_ONE_FOR_EACH_COLUMN = (*PENALTIES, START)  # the other vectors have an entry for each row
+_ONE_FOR_EACH_COLUMN = (*BOUNDS, *PENALTIES, START)  # the other vectors have an entry for each row
 
 
 class Part(NamedTuple):
