@@ -98,14 +98,36 @@ DENSIFIED_ENTRIES = 2**22
 DENSIFIED_OPERATOR_ENTRIES = 400**2
 # LAPACK's band solver beats SuperLU by a wide margin while the band has at most so many diagonals.
 MOST_DIAGONALS = 33
-# Up to this order even a full sparse LU is affordable, so its fill is not forecast.
-ALWAYS_FACTORED_ORDER = 2000
 # About half a minute of SuperLU.
 MOST_SPARSE_FLOPS = 1e11
 # The share of the free memory that one factorisation may take.
 MEMORY_SHARE = 0.8
 # Bytes that are surely free, for which the system is not asked.
 SURELY_FREE_BYTES = 2**25
+# A Krylov step on the host takes as long as so many flops of a sparse factorisation: for each entry, and for its calls.
+KRYLOV_FLOPS_PER_ENTRY = 4
+KRYLOV_FLOPS_PER_STEP = 60_000
+# An ill-conditioned system seldom needs fewer steps, so they are not begun if a factorisation costs less.
+LEAST_KRYLOV_STEPS = 1000
+# Where there is no factorisation to fall back on, a solve that needs more is not going to converge.
+MOST_KRYLOV_STEPS = 4000
+
+
+def slight_flops(entries: int) -> float:
+    """The cost of a factorisation that no iterative solve with a matrix of so many entries is likely to beat."""
+    return LEAST_KRYLOV_STEPS * (KRYLOV_FLOPS_PER_ENTRY * entries + KRYLOV_FLOPS_PER_STEP)
+
+
+def krylov_steps(flops: float, entries: int, can_factor: bool) -> int:
+    """The products that an iterative solve may take: as many as cost no more than a factorisation, or none."""
+    if not can_factor:
+        return MOST_KRYLOV_STEPS
+    steps = int(LEAST_KRYLOV_STEPS * flops / slight_flops(entries))
+    return min(steps, MOST_KRYLOV_STEPS) if steps > LEAST_KRYLOV_STEPS else 0
+
+
+# After the interior-point method the active set is right, and one more solve gives whatever digits are left.
+LAST_ACTIVE_SET = Budget(limit=1)
 
 
 # Which kernel (_kernels/choose.py)

@@ -1,14 +1,25 @@
 """Linear solves in the least-squares sense: directly where a factorisation is affordable, else by Krylov methods."""
 
-from .choose import LinearSolver, can_factor, dense_fits, linear_solver, pseudo_inverse, sparse_factor_flops
+from .choose import LinearSolver, dense_fits, linear_solver, pseudo_inverse, sparse_fill
+from .fill import Fill
 from .jacobian import Jacobian
+from .quasi_definite import LDL
+from .shifted import GeneralSystems, QuasiDefiniteSystems, ShiftedSolve, ShiftedSystems
+from .symmetric_form import SymmetricForm, symmetric_form
 
 __all__ = [
+    "LDL",
+    "Fill",
+    "GeneralSystems",
     "Jacobian",
     "LinearSolver",
-    "can_factor",
+    "QuasiDefiniteSystems",
+    "ShiftedSolve",
+    "ShiftedSystems",
+    "SymmetricForm",
     "dense_fits",
     "linear_solver",
     "pseudo_inverse",
-    "sparse_factor_flops",
+    "sparse_fill",
+    "symmetric_form",
 ]

@@ -8,7 +8,8 @@ from .. import _tuning as tuning
 from .._backends import Backend
 from .._operators import Dense, Operator, Sparse, Storage, gram
 from .._types import Shape, Vectors
-from . import banded, dense, gmres, krylov, superlu
+from . import banded, dense, gmres, krylov, preconditioned, superlu
+from .fill import Fill, forecast
 from .guard import Solve, guarded, through_gram
 
 # The shift, in units of ε, that makes singular normal equations regular.
@@ -18,7 +19,7 @@ _REGULARISATION = 1e3
 class LinearSolver(enum.Enum):
     DENSE = enum.auto()  # LU, or Cholesky of the Gram matrix
     BANDED = enum.auto()  # LAPACK's band LU
-    SPARSE = enum.auto()  # SuperLU, if its factors are forecast to fit, and otherwise Krylov
+    SPARSE = enum.auto()  # SuperLU or a preconditioned iteration, by the forecast of fill
     KRYLOV = enum.auto()
 
 
@@ -55,26 +56,11 @@ def dense_fits(backend: Backend, shape: Shape, count: int = 1) -> bool:
     return size <= tuning.SURELY_FREE_BYTES or size <= tuning.MEMORY_SHARE * backend.free_memory()
 
 
-def can_factor(*terms: Operator) -> bool:
-    """Whether solves with a sum of the `terms` can afford a factorisation."""
-    solver = linear_solver(*terms)
-    if solver is not LinearSolver.SPARSE:
-        return solver is not LinearSolver.KRYLOV
-    square = _pattern_to_factor(terms)
-    return isinstance(square, Sparse) and superlu.is_affordable(square)
-
-
-def sparse_factor_flops(*terms: Operator) -> float:
-    """The forecast for SuperLU on a sum of the `terms`; 0 if it is not what solves would use."""
-    if linear_solver(*terms) is not LinearSolver.SPARSE:
-        return 0.0
-    square = _pattern_to_factor(terms)
-    return superlu.forecast(square.matrix)[1] if isinstance(square, Sparse) else 0.0
-
-
-def _pattern_to_factor(terms: tuple[Operator, ...]) -> Operator:
+def sparse_fill(*terms: Operator) -> Fill:
+    """The forecast for a sparse factorisation of a sum of the `terms`, or of its Gram matrix unless it is square."""
     pattern = Sparse(terms[0].backend, sum(abs(term.to_scipy()) for term in terms))
-    return pattern if pattern.shape[0] == pattern.shape[1] else _small_gram(pattern)
+    square = pattern if pattern.shape[0] == pattern.shape[1] else _small_gram(pattern)
+    return forecast(square.matrix) if isinstance(square, Sparse) else Fill(math.inf, math.inf)
 
 
 def pseudo_inverse(M: Operator, *, rtol: float | None = None, once: bool = False, careful: bool = True) -> Solve:
@@ -87,12 +73,13 @@ def pseudo_inverse(M: Operator, *, rtol: float | None = None, once: bool = False
         return dense.pseudo_inverse(Dense(M.backend, M.dense()), once, careful)
     if not isinstance(M, Sparse):
         return by_products(M, rtol)
-    solve = banded.factor(M) if solver is LinearSolver.BANDED else _by_superlu(M, shift=0)
+    solve = banded.factor(M) if solver is LinearSolver.BANDED else _by_sparse_solver(M, rtol)
     if solve is None:
         return by_products(M, rtol)
     if not careful:
         return solve
-    return guarded(M, solve, lambda: _by_superlu(M, _REGULARISATION * M.backend.eps) or by_products(M, rtol))
+    shift = _REGULARISATION * M.backend.eps
+    return guarded(M, solve, lambda: _by_normal_equations(M, shift) or by_products(M, rtol))
 
 
 def by_products(M: Operator, rtol: float | None) -> Solve:
@@ -116,13 +103,34 @@ def _small_gram(M: Operator) -> Operator:
     return gram(M if M.shape[0] >= M.shape[1] else M.transposed())
 
 
-def _by_superlu(M: Sparse, shift: float) -> Solve | None:
-    """None if the factors would not fit. With a `shift`, the normal equations are regularised."""
-    m, n = M.shape
-    if m == n and not shift:
+def _by_sparse_solver(M: Sparse, rtol: float | None) -> Solve | None:
+    """SuperLU, after an iterative solve if that may well be quicker. None if neither applies."""
+    if M.shape[0] != M.shape[1]:
+        return _by_normal_equations(M, shift=0)
+    fill = forecast(M.matrix)
+    can_factor = fill.is_affordable(M.backend)
+    steps = tuning.krylov_steps(2 * fill.flops, M.entries, can_factor)
+    if not steps:
         return superlu.factor(M)
+
+    # Where it stands in for a factorisation, it has to be as exact.
+    iterate = preconditioned.prepare(M, 0.0 if can_factor else rtol or 0.0, steps)
+    fallback: Solve | None = None
+
+    def solve(r: Vectors) -> Vectors:
+        nonlocal fallback
+        if fallback is None:
+            if (d := iterate(r)) is not None:
+                return d
+            fallback = superlu.factor(M) if can_factor else by_products(M, rtol)
+        return fallback(r)
+
+    return solve
+
+
+def _by_normal_equations(M: Sparse, shift: float) -> Solve | None:
+    """None if the factors would not fit. A `shift` regularises them."""
     square = _small_gram(M)
-    if not isinstance(square, Sparse):
+    if not (isinstance(square, Sparse) and forecast(square.matrix).is_affordable(M.backend)):
         return None
-    solve = superlu.factor(square, shift=shift)
-    return solve and through_gram(M, solve)
+    return through_gram(M, superlu.factor(square, shift=shift))

@@ -12,6 +12,7 @@ from .._operators import Dense, Diagonal, Operator, Rows, Sparse, Storage
 from .._types import Indices, Mask, Matrices, Vectors
 from . import krylov
 from .choose import LinearSolver, by_products, linear_solver, pseudo_inverse
+from .guard import Solve
 
 # Entries of the Jacobians that are formed at once: about a cache on the host, and enough to fill a device.
 _HOST_CHUNK = 2**21
@@ -89,6 +90,12 @@ class Jacobian(Operator):
             return d
         solved = self._solve_in_chunks(r, wanted, rtol, transposed)
         return Members(self.backend, r.shape[:2], wanted).merge(d, solved)
+
+    def factored(self, active: Mask, rtol: float) -> Solve:
+        """Solves with a regular J. One member keeps its factors; those of a whole batch might not fit."""
+        if self.solver is LinearSolver.KRYLOV or active.size > 1:
+            return functools.partial(self.solve, active=active, rtol=rtol)
+        return pseudo_inverse(self._formed(transposed=False), rtol=rtol, careful=False)
 
     def _solve_in_chunks(self, r: Vectors, wanted: Indices, rtol: float | None, transposed: bool) -> Vectors:
         backend = self.backend

@@ -6,7 +6,7 @@ import math
 from .. import _tuning as tuning
 from .._kernels import choose as kernels
 from .._kernels.reference.survey import Survey
-from .._linear import LinearSolver, can_factor, dense_fits, linear_solver, sparse_factor_flops
+from .._linear import Fill, LinearSolver, SymmetricForm, dense_fits, linear_solver, sparse_fill, symmetric_form
 from .._operators import Operator, Storage
 
 # Rounding lets the two products of the symmetry probe differ by about this many ε of their terms.
@@ -42,12 +42,31 @@ class Traits:
     @functools.cached_property
     def can_factor(self) -> bool:
         """Whether the factors of a Jacobian are forecast to fit in memory and in time."""
-        return can_factor(self._first, self._second)
+        if self.linear_solver is LinearSolver.SPARSE:
+            return self.fill.is_affordable(self.backend)
+        return self.linear_solver is not LinearSolver.KRYLOV
 
     @functools.cached_property
+    def fill(self) -> Fill:
+        """The forecast for the factors of a Jacobian. The matrices must be sparse or diagonal."""
+        return sparse_fill(self._first, self._second)
+
+    @property
     def sparse_factor_flops(self) -> float:
         """The forecast for a general sparse factorisation; 0 if solves would not use one."""
-        return sparse_factor_flops(self._first, self._second) if self.can_factor else 0.0
+        return 2 * self.fill.flops if self.linear_solver is LinearSolver.SPARSE and self.can_factor else 0.0
+
+    @functools.cached_property
+    def symmetric_form(self) -> SymmetricForm | None:
+        """Of the first matrix, if it is square, sparse, on the host and in float64, and has one."""
+        if self.storage is not Storage.SPARSE or self.backend.bits != 64:
+            return None
+        return symmetric_form(self._first.to_scipy())
+
+    @property
+    def is_optimality_system(self) -> bool:
+        """Whether the first matrix is sparse, and looks like that of a convex program with constraints."""
+        return self.symmetric_form is not None and self.symmetric_form.has_multipliers
 
     @property
     def can_factor_each_group(self) -> bool:

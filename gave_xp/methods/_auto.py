@@ -9,10 +9,12 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._problems import Complementarity, Gave, Problem, Regression
+from .._problems.solvable import why_solvable
 from .._tuning import Budget
 from .._types import Mask
 from . import _costs
 from ._accelerated import Accelerated
+from ._active_set import ActiveSet
 from ._base import Method, Stage, check_choice
 from ._compressed import CompressedSweeps
 from ._gradient import ProjectedGradient
@@ -61,6 +63,8 @@ class Auto(Method):
     def finishing(self, problem: Problem, last: Method | None) -> Callable[[Problem], Iterator[Stage]] | None:
         if isinstance(problem, Gave):
             return lambda strict: self._as_asked(_finish_equation(strict))
+        if isinstance(last, InteriorPoint) and not isinstance(problem, Regression):
+            return _finish_program
         # No residual test bounds the error of an ill-conditioned problem, so direct methods go on to all the digits.
         # Iterative ones converge only where that is not needed, and would be slowed many times over.
         if last is None:
@@ -70,8 +74,11 @@ class Auto(Method):
         return _finish_directly if is_direct else None
 
     def advice(self, problem: Problem) -> str:
-        if isinstance(problem, Regression):
-            advice = "Every method that suits it was tried. It has a solution, but is too ill-conditioned for rtol."
+        if reason := why_solvable(problem):
+            advice = (
+                f"Every method that suits it was tried. It has a solution, since {reason}, but is too ill-conditioned "
+                "for rtol."
+            )
         else:
             advice = "Every method that suits it was tried: the problem may have no solution, or need an x0 near one."
         if problem.traits.can_factor:
@@ -180,6 +187,26 @@ def _finish_equation(problem: Problem) -> Iterator[Stage]:
 # Complementarity
 
 
+def _is_large_program(problem: Complementarity) -> bool:
+    """Pivoting and Newton's method wander on a program's degenerate bases, at a new sparse LU for each step."""
+    return problem.shape[0] > tuning.RELAXED_ORDER and problem.traits.is_optimality_system
+
+
+def _member_by_member(problem: Complementarity, *stages: Stage) -> Iterator[Stage]:
+    """Members that share a matrix in symmetric form take turns with its one factorisation."""
+    count = problem.tolerance.size
+    if count == 1 or problem.traits.symmetric_form is None or problem.shape[0] <= tuning.RELAXED_ORDER:
+        yield from stages
+        return
+    for member in range(count):
+        yield from (stage._replace(only=np.arange(count) == member) for stage in stages)
+
+
+def _finish_program(problem: Problem) -> Iterator[Stage]:
+    assert isinstance(problem, Complementarity)
+    return _member_by_member(problem, Stage(ActiveSet(), tuning.LAST_ACTIVE_SET))
+
+
 def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
     """Problems with a structure that a specialised method can use."""
     traits = problem.traits
@@ -192,7 +219,11 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
             if Multigrid.is_useful(problem):
                 yield Stage(Multigrid(), tuning.MULTIGRID)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
-    if traits.factors_cheaply:
+    if _is_large_program(problem):
+        # A widened start can leave a program with unbounded solutions at a huge one, which lacks the digits.
+        attempts = (InteriorPoint(tries_guess=True), InteriorPoint(restarts=0))
+        yield from _member_by_member(problem, *map(Stage, attempts))
+    elif traits.factors_cheaply:
         yield Stage(Pivoting(), tuning.PIVOTING)
 
 
@@ -206,7 +237,8 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
         yield Stage(ProjectedGradient(), Budget(limit=across))
     newton = Budget(limit=30 + across, patience=15 if is_large else 6)
     yield Stage(Newton(), newton, is_final_at_rounding=not traits.is_small)
-    yield Stage(InteriorPoint())
+    if not _is_large_program(problem):
+        yield from _member_by_member(problem, Stage(InteriorPoint()))
     yield Stage(SmoothingNewton(), start="given")
     if traits.has_entries and n * n <= tuning.LEMKE_ENTRIES:
         paths = tuning.MANY_RESTARTS if n <= tuning.MANY_PATHS_ORDER else tuning.FEW_RESTARTS

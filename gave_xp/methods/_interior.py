@@ -1,119 +1,108 @@
-"""A primal-dual interior-point method for LCPs: how "auto" treats degenerate linear and quadratic programs."""
+"""A primal-dual interior-point method for LCPs: how "auto" treats linear and quadratic programs.
+
+See Mehrotra, *On the implementation of a primal-dual interior point method*, and Gondzio, *Multiple centrality
+corrections in a primal-dual method for linear programming*.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
+from .._batch import where
+from .._linear import ShiftedSystems
 from .._problems import Complementarity, Problem
-from .._types import Array, Mask, Vectors
+from .._types import Mask, Vectors
+from ._active_set import active_set_step, shifted_systems
 from ._base import Method, Run, Step
-from ._smoothing import polished
+from ._farkas import FarkasSearch
+from ._primal_dual import PrimalDual
 
-_TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
-_NEWTON_RTOL = 1e-8  # where the linear solve is iterative; it grows ill-conditioned as μ falls
-
-# A step aims at σμ. A long step shows that the point is well centred, and earns the next one a small σ.
-_FIRST_CENTRING = 0.3
-_LEAST_CENTRING = 0.03
-_MOST_CENTRING = 0.5
-
-# The iterates never reach a bound, so a Newton step on the active set finishes. That set shows only once μ is small.
+# The iterates never reach a bound, so active-set steps finish. That set shows only once the relative gap is small.
 _FIRST_POLISH = 1e-7
 _FALL_BETWEEN_POLISHES = 30
+_MOST_POLISH_STEPS = 4
+
+# Once the gap is under ε², slacks or multipliers are far below rounding. So many more steps end the method.
+_LAST_STEPS = 3
 
 
 @dataclasses.dataclass(frozen=True)
 class InteriorPoint(Method):
-    """Newton steps on Mz + q = λ − ν, (z − lower)λ = μ and (upper − z)ν = μ, while μ falls to zero.
+    """Predictor–corrector steps on Mz + q = λ − ν, (z − lower)λ = μ and (upper − z)ν = μ, while μ falls to zero.
 
-    It converges if M is positive semidefinite, symmetric or not, however singular.
+    It converges if M is positive semidefinite, symmetric or not, however singular. If such a problem has no solution,
+    the steps turn towards a proof of that.
     """
+
+    tries_guess: bool = False  # whether active-set steps from the caller's start go first
+    restarts: int = 3  # how often it may widen its start
 
     name = "interior-point"
     factorises = True
-    limit = 150
-    patience = 60
+    limit = 200
+    patience = 80
+    proof = (
+        "The problem has no solution: a combination of its rows (a Farkas certificate, which holds to the rounding "
+        "of M's entries) shows that no x within the bounds gives w the signs that it needs."
+    )
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
         backend = problem.backend
-        xp = backend.xp
-        point = _PrimalDual(problem, x)
-        centring = xp.zeros_like(x[..., :1]) + _FIRST_CENTRING
-        polish_below = np.full(run.active.size, _FIRST_POLISH)
-        while True:
-            mu = point.mean_product()
-            length = point.advance(centring, mu, run.active)
-            centring = xp.clip((1 - length) ** 2, min=_LEAST_CENTRING, max=_MOST_CENTRING)
+        best = x
+        least_error = np.full(run.active.size, np.inf)
+        with shifted_systems(problem) as systems:
+            # The error may rise by any factor on the way, which the driver would take for divergence.
+            for step in self._steps(problem, systems, x, run):
+                error = problem.error(step.x)
+                best = where(backend, error < least_error, step.x, best)
+                least_error = np.fmin(error, least_error)
+                yield step._replace(x=best, estimate=least_error)
 
-            host_mu = backend.read(mu)
-            ready = run.active & (host_mu < polish_below)
-            polish_below = np.where(ready, host_mu / _FALL_BETWEEN_POLISHES, polish_below)
-            w = problem.M.matvec(point.z) - problem.b
-            yield Step(polished(problem, point.z - w, ready))
-
-
-class _PrimalDual:
-    """A point z strictly inside the bounds, with a slack and a multiplier for each bound.
-
-    Those have a leading axis for the lower and the upper bound. A bound that is infinite, or that fixes its variable,
-    is not counted: its slack stays 1 and its multiplier 0.
-    """
-
-    def __init__(self, problem: Complementarity, like: Vectors) -> None:
+    def _steps(self, problem: Complementarity, systems: ShiftedSystems, x: Vectors, run: Run) -> Iterator[Step]:
         backend = problem.backend
-        xp = backend.xp
-        zero = xp.zeros_like(like)
-        lower = problem.lower + zero
-        upper = problem.upper + zero
-        bounds = xp.stack([lower, upper])
-        is_counted = xp.isfinite(bounds) & (lower < upper)
+        is_linear = not (problem.bounds.has_upper or bool(backend.xp.any(backend.xp.isfinite(problem.lower))))
+        if is_linear or (self.tries_guess and run.has_guess):
+            yield from _polish(problem, systems, x, run.active, run)
 
-        self.problem = problem
-        self.inward = xp.stack([zero + 1, zero - 1])
-        self.movable = backend.cast(lower < upper)
-        self.counted = backend.cast(is_counted)
-        self.count = xp.clip(_over_bounds(xp.sum, self.counted), min=1.0)
+        point = PrimalDual(problem, systems, run.active, self.restarts)
+        search = FarkasSearch(problem, point)
+        polish_below = np.full(run.active.size, _FIRST_POLISH)
+        steps_left = np.full(run.active.size, _LAST_STEPS)
+        while (run.active & (steps_left > 0)).any():
+            point.advance(run.active)
+            x = _on_active_bounds(problem, point)
+            yield Step(x, unsolvable=search.after_step(run.active))
 
-        # The problem is balanced, so slacks and multipliers of 1 are a fair start.
-        margin = xp.clip((upper - lower) / 2, max=1.0)
-        self.z = xp.minimum(xp.maximum(zero, lower + margin), upper - margin)
-        self.slack = xp.where(is_counted, self.inward * (self.z - bounds), 1.0)
-        self.multiplier = self.counted / xp.clip(self.slack, min=1.0)
-
-    def mean_product(self) -> Vectors:
-        """μ, the mean of slack times multiplier."""
-        return _over_bounds(self.problem.backend.xp.sum, self.slack * self.multiplier) / self.count
-
-    def advance(self, centring: Vectors, mu: Vectors, active: Mask) -> Vectors:
-        """Take a Newton step towards products of `centring` times μ, as far as it stays inside. Returns its length."""
-        backend = self.problem.backend
-        xp = backend.xp
-        target = self.counted * centring * mu / self.slack  # the multipliers that would give those products
-        dz = self._newton_direction(target, active)
-        d_slack = self.counted * self.inward * dz
-        d_multiplier = target - self.multiplier - self.multiplier / self.slack * d_slack
-
-        relative_falls = xp.maximum(-d_slack / self.slack, -d_multiplier / (self.multiplier + backend.tiny))
-        length = _TO_BOUNDARY / xp.clip(_over_bounds(xp.max, relative_falls), min=_TO_BOUNDARY)
-        self.z = self.z + length * dz
-        self.slack = self.slack + length * d_slack
-        self.multiplier = self.multiplier + length * d_multiplier
-        return length
-
-    def _newton_direction(self, target: Array, active: Mask) -> Vectors:
-        """Eliminating slacks and multipliers leaves (M + D)dz = λ − ν − (Mz + q), with the `target` for λ and ν."""
-        problem = self.problem
-        xp = problem.backend.xp
-        D = xp.sum(self.multiplier / self.slack, axis=0)
-        rhs = xp.sum(self.inward * target, axis=0) - problem.M.matvec(self.z) + problem.b
-        # D grows without limit at an active bound, so the columns are scaled. A fixed variable gets a unit column.
-        scale = self.movable / (1 + D)
-        J = problem.pencil(scale, 1 - self.movable + scale * D + problem.least_ridge)
-        return scale * J.solve(rhs, active, rtol=_NEWTON_RTOL)
+            gap = point.relative_gap()
+            steps_left -= ~(gap > backend.eps**2)
+            is_ready = run.active & (gap < polish_below)
+            polish_below = np.where(is_ready, gap / _FALL_BETWEEN_POLISHES, polish_below)
+            if is_ready.any():
+                yield from _polish(problem, systems, x, is_ready, run)
 
 
-def _over_bounds(reduction: Callable[..., Array], values: Array) -> Vectors:
-    """Reduce an array (2, g, s, n) to one number for each member."""
-    return reduction(values, axis=(0, 3))[..., None]
+def _on_active_bounds(problem: Complementarity, point: PrimalDual) -> Vectors:
+    """The problem's iterate that has each entry on the bound that it is heading for."""
+    xp = problem.backend.xp
+    side = point.active_bounds()
+    push = abs(point.w) * point.systems.w_unit
+    x = xp.where(side < 0, problem.lower - push, point.z * point.systems.x_unit)
+    return xp.where(side > 0, problem.upper + push, x) if problem.bounds.has_upper else x
+
+
+def _polish(problem: Complementarity, systems: ShiftedSystems, x: Vectors, wanted: Mask, run: Run) -> Iterator[Step]:
+    """Active-set steps, for as long as each has a solution and changes fewer entries than the last."""
+    backend = problem.backend
+    changes = np.full(wanted.size, np.inf)
+    for _ in range(_MOST_POLISH_STEPS):
+        piece = problem.piece(x)
+        x, is_consistent = active_set_step(problem, systems, x, wanted)
+        yield Step(x)
+
+        previous = changes
+        changes = backend.read(backend.xp.sum(abs(problem.piece(x) - piece), axis=-1))
+        wanted = wanted & run.active & is_consistent & (changes > 0) & (changes < previous)
+        if not wanted.any():
+            return

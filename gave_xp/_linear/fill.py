@@ -1,0 +1,61 @@
+"""What a sparse factorisation will cost, from the pattern alone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._backends import Backend
+from .._kernels import fallback
+from .._types import HostArray
+
+_BYTES_PER_ENTRY = 48  # in each of two factors: a value, an index, and SuperLU's room to grow
+
+
+class Fill(NamedTuple):
+    """Of a symmetric elimination. LU with pivots on the diagonal has twice as much of each."""
+
+    entries: float
+    flops: float
+
+    def is_affordable(self, backend: Backend) -> bool:
+        size = _BYTES_PER_ENTRY * self.entries
+        if 2 * self.flops > tuning.MOST_SPARSE_FLOPS:
+            return False
+        return size <= tuning.SURELY_FREE_BYTES or size <= tuning.MEMORY_SHARE * backend.free_memory()
+
+
+def forecast(matrix: Any) -> Fill:
+    """For a square CSR matrix: a count in minimum-degree order, unless a quicker bound shows the cost to be slight."""
+    n = matrix.shape[0]
+    slight = tuning.slight_flops(matrix.nnz)
+    if n**3 / 3 <= slight:
+        return Fill(n**2 / 2, n**3 / 3)
+    graph = _graph(matrix)
+    widths = _front_widths(graph)
+    envelope = Fill(widths.sum() + n, np.square(widths).sum())
+    if envelope.flops <= slight or fallback.is_switched_off:
+        return envelope
+
+    from .._kernels.cpu.minimum_degree import count_fill
+
+    return Fill(*count_fill(graph, most_flops=tuning.MOST_SPARSE_FLOPS))
+
+
+def _graph(matrix: Any) -> Any:
+    """The pattern of |M| + |M|ᵀ. In M + Mᵀ the skew blocks of an optimality system would cancel."""
+    pattern = type(matrix)((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), shape=matrix.shape)
+    return pattern + pattern.T
+
+
+def _front_widths(graph: Any) -> HostArray:
+    """In reverse Cuthill–McKee order, the rows whose envelope crosses each column. They bound its count."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    n = graph.shape[0]
+    place = np.empty(n, dtype=np.int64)
+    place[reverse_cuthill_mckee(graph, symmetric_mode=True)] = np.arange(n)
+    first_met = place.copy()
+    used = np.flatnonzero(np.diff(graph.indptr))
+    first_met[used] = np.minimum(place[used], np.minimum.reduceat(place[graph.indices], graph.indptr[used]))
+    return np.cumsum(np.bincount(first_met, minlength=n) - 1).astype(float)

@@ -1,0 +1,102 @@
+"""Solves with a matrix in symmetric form plus a positive diagonal, which may change from one solve to the next."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._types import HostArray
+from .symmetric_form import SymmetricForm
+
+HostSolve = Callable[[HostArray], HostArray]
+
+# Conjugate gradients only precondition a refinement, which asks again for what they leave.
+_INNER_RTOL = 1e-6
+
+
+class LDL:
+    """QDLDL's factors. Those of a quasi-definite matrix exist in any order (Vanderbei), so one ordering serves all."""
+
+    def __init__(self, form: SymmetricForm) -> None:
+        import scipy.sparse
+
+        M = form.matrix
+        n = M.shape[0]
+        rows = np.repeat(np.arange(n), np.diff(M.indptr))
+        is_lower = M.indices <= rows
+        indptr = np.zeros(n + 1, np.int64)
+        np.cumsum(np.bincount(rows[is_lower], minlength=n), out=indptr[1:])
+        # The lower triangle by rows is the upper one by columns. QDLDL converts anything but a `csc_matrix`.
+        entries = (form.signs[rows] * M.data)[is_lower]
+        self._upper = scipy.sparse.csc_matrix((entries, M.indices[is_lower], indptr), shape=M.shape)
+        self._diagonal_places = indptr[1:] - 1
+        self._diagonal = entries[self._diagonal_places]
+        self._signs = form.signs
+        self._solver: Any = None
+
+    def factor(self, added: HostArray) -> HostSolve:
+        """Solves with the matrix plus diag(added), until the next call. After a zero pivot they give garbage."""
+        import qdldl
+
+        self._upper.data[self._diagonal_places] = self._diagonal + self._signs * added
+        if self._solver is not None:
+            self._solver.update(self._upper, upper=True)
+            return self._solve
+        try:
+            self._solver = qdldl.Solver(self._upper, upper=True)
+        except RuntimeError:
+            return lambda r: r * np.nan
+        return self._solve
+
+    def _solve(self, r: HostArray) -> HostArray:
+        return self._solver.solve(self._signs * r)
+
+
+class SchurComplement:
+    """Conjugate gradients on C + G H⁻¹Gᵀ, scaled by its diagonal, for a matrix [[H, −Gᵀ], [G, C]] that would fill in.
+
+    H stands for its own diagonal. That is exact for a linear or separable program, and else a constraint
+    preconditioner (Keller, Gould and Wathen). Without multipliers, the whole matrix is C.
+    """
+
+    def __init__(self, form: SymmetricForm, most_steps: int) -> None:
+        is_eliminated = (form.signs > 0) & form.has_multipliers
+        self._eliminated = np.flatnonzero(is_eliminated)
+        self._kept = np.flatnonzero(~is_eliminated)
+        kept_rows = form.matrix[self._kept]
+        self._G = kept_rows[:, self._eliminated]
+        self._G_transposed = self._G.T.tocsr()
+        self._G_squared = self._G.power(2)
+        self._C = kept_rows[:, self._kept]
+        self._diagonal = form.matrix.diagonal()
+        self._most_steps = most_steps
+        self.has_failed = False  # whether the steps have ever run out
+
+    def factor(self, added: HostArray) -> HostSolve:
+        """Approximate solves with the matrix plus diag(added)."""
+        diagonal = self._diagonal + added
+        H_inverse = 1 / diagonal[self._eliminated]
+        jacobi = 1 / (diagonal[self._kept] + self._G_squared @ H_inverse)
+        return functools.partial(self._solve, H_inverse, added[self._kept], jacobi)
+
+    def _solve(self, H_inverse: HostArray, added: HostArray, jacobi: HostArray, r: HostArray) -> HostArray:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        G = self._G
+        root = np.sqrt(jacobi)  # scaling both sides makes the test of the residual independent of the diagonal
+
+        def matvec(v: HostArray) -> HostArray:
+            y = root * v
+            return root * (self._C @ y + added * y + G @ (H_inverse * (self._G_transposed @ y)))
+
+        first = H_inverse * r[self._eliminated]
+        complement = LinearOperator(self._C.shape, matvec, dtype=np.float64)
+        v, steps_spent = cg(complement, root * (r[self._kept] - G @ first), rtol=_INNER_RTOL, maxiter=self._most_steps)
+        self.has_failed |= steps_spent > 0
+
+        y = root * v
+        d = np.empty_like(r)
+        d[self._kept] = y
+        d[self._eliminated] = first + H_inverse * (self._G_transposed @ y)
+        return d

@@ -1,0 +1,108 @@
+"""Proof that an LCP has no solution.
+
+Let y be a direction in which the box is unbounded. The signs that a solution gives w make yᵀw ≥ 0. So there is none if
+yᵀ(Mz + q) < 0 all over the box. A monotone problem without a solution has such a y (Farkas's lemma). It solves the
+problem with q = 0 on the cone of those directions, and an interior point runs off along it.
+"""
+
+import numpy as np
+
+from .._problems import LCP, Complementarity
+from .._types import Mask, Numbers, Vectors
+from ._active_set import solve_free_rows
+from ._primal_dual import PrimalDual
+
+_STALLED = 0.5  # a step that leaves more than this share of the infeasibility is looked at
+# A direction is worth a factorisation once it rules out all points up to so many times the drive, and again each time
+# that this distance has grown by the second factor.
+_FIRST_DISTANCE = 1e3
+_FURTHER = 10
+_CLEANING_STEPS = 3
+_NOISE = 1e-11  # entries of y under this share of the largest are what a solve leaves of a zero
+_ROUNDINGS = 32  # in ε of its terms, within which an entry of Mᵀy counts as zero
+
+
+class FarkasSearch:
+    """Watches the steps of an interior point for a certificate."""
+
+    def __init__(self, problem: Complementarity, point: PrimalDual) -> None:
+        backend = problem.backend
+        self.problem = problem
+        self.point = point
+        self._may_fall = ~backend.xp.isfinite(point.lower)
+        self._may_rise = ~backend.xp.isfinite(point.upper)
+        self._infeasibility = problem.norm(point.infeasibility)
+        self._next_distance = np.full(self._infeasibility.size, _FIRST_DISTANCE)
+
+    def after_step(self, active: Mask) -> Mask | None:
+        """The members that are now proved to have no solution, if any is."""
+        problem = self.problem
+        backend = problem.backend
+        # A regression always has a solution. In float32, too many problems are within rounding of having none.
+        if not (isinstance(problem, LCP) and problem.traits.has_entries and backend.bits == 64):
+            return None
+        previous = self._infeasibility
+        self._infeasibility = problem.norm(self.point.infeasibility)
+        wanted = active & (self._infeasibility > _STALLED * previous)
+        if not wanted.any():
+            return None
+
+        y = self._in_cone(self.point.dz)
+        _, gap, excess = self._weigh(y)
+        distance = gap / (backend.read(backend.max_abs(excess)) + backend.tiny)
+        wanted &= distance >= self._next_distance
+        if not wanted.any():
+            return None
+        self._next_distance = np.where(wanted, _FURTHER * distance, self._next_distance)
+
+        is_proved = wanted & self._proves(problem, y)
+        for _ in range(_CLEANING_STEPS):
+            if (is_proved == wanted).all():
+                break
+            y = self._cleaned(y, wanted & ~is_proved)
+            is_proved |= wanted & self._proves(problem, y)
+        return is_proved if is_proved.any() else None
+
+    def _in_cone(self, y: Vectors) -> Vectors:
+        """The part of y along which the box is unbounded, with a largest entry of 1 and without its noise."""
+        backend = self.problem.backend
+        xp = backend.xp
+        y = xp.where((y > 0) & self._may_rise | (y < 0) & self._may_fall, y, 0.0)
+        y = y / (backend.max_abs(y) + backend.tiny)
+        return xp.where(abs(y) > _NOISE, y, 0.0)
+
+    def _cleaned(self, y: Vectors, wanted: Mask) -> Vectors:
+        """An active-set step on the problem with q = 0, which makes the entries of Mᵀy that should be zero so."""
+        backend = self.problem.backend
+        systems = self.point.systems
+        is_free = self._may_fall & self._may_rise | (self._in_cone(y - systems.M.matvec(y)) != 0)
+        free = backend.cast(is_free)
+        z, _, _ = solve_free_rows(self.problem.M, 0 * y, systems, free * y * systems.x_unit, free, wanted)
+        return self._in_cone(z / systems.x_unit)
+
+    def _weigh(self, y: Vectors) -> tuple[Vectors, Numbers, Vectors]:
+        """On the problem's own matrix: the point of the box where yᵀ(Mz + q) is greatest, and how far that is under 0.
+
+        An entry in which it would grow without end stays nearest to 0, and the third result holds its slope.
+        """
+        problem = self.problem
+        backend = problem.backend
+        xp = backend.xp
+        weights = y / self.point.systems.w_unit
+        slope = problem.M.rmatvec(weights)
+        bound = xp.where(slope > 0, problem.upper, problem.lower)
+        is_bounded = xp.isfinite(bound)
+        z = xp.where(is_bounded & (slope != 0), bound, problem.clip(xp.zeros_like(y)))
+        gap = backend.read(xp.sum(weights * problem.b - slope * z, axis=-1))
+        return z, gap, xp.where(is_bounded, 0.0, abs(slope))
+
+    def _proves(self, problem: LCP, y: Vectors) -> Mask:
+        """Whether each endless slope is rounding, and the gap is more than rounding and the tolerances can close."""
+        backend = problem.backend
+        xp = backend.xp
+        z, gap, excess = self._weigh(y)
+        weights = abs(y) / self.point.systems.w_unit
+        rounding = _ROUNDINGS * backend.eps * problem.system.magnitudes.rmatvec(weights)
+        is_flat = backend.read(xp.max(excess - rounding, axis=-1)) <= 0
+        allowed = problem.limits(z, is_near=False) + _ROUNDINGS * backend.eps * abs(problem.b)
+        return is_flat & (gap > backend.read(xp.sum(weights * allowed + rounding * abs(z), axis=-1)))
