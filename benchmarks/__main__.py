@@ -7,7 +7,18 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import applications, bandwidth, beyond_memory, first_call, machine, resources, robustness, specialists, speed
+from . import (
+    applications,
+    bandwidth,
+    beyond_memory,
+    first_call,
+    machine,
+    programs,
+    resources,
+    robustness,
+    specialists,
+    speed,
+)
 from .harness import OURS, Bench, Skip
 from .tables import Table
 
@@ -21,6 +32,7 @@ SECTIONS = {
         speed.right_hand_sides,
         speed.sparse,
         applications.contact,
+        programs.programs,
         resources.scaling,
         resources.growth,
         first_call.first_call,

@@ -1,16 +1,15 @@
 """Sparse quadratic programs by their optimality systems, beside PIQP."""
 
-import math
-
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 import gave_xp as gx
 
-from . import checks
-from .harness import Answer, Skip, optional
+from . import checks, problems
+from .harness import Answer, optional
 from .tables import Table
+
+TOLERANCES = np.logspace(-8, -14, 7)  # PIQP's, over ‖q‖∞
 
 
 def split(M):
@@ -37,6 +36,8 @@ def piqp(arguments, equations, inequalities, accuracy):
     solver = library.SparseSolver()
     solver.settings.eps_abs = accuracy
     solver.settings.eps_rel = 0
+    solver.settings.eps_duality_gap_abs = accuracy
+    solver.settings.eps_duality_gap_rel = accuracy / max(np.abs(arguments[1]).max(), 1)
     solver.setup(*arguments)
     status = solver.solve()
     found = solver.result
@@ -44,3 +45,26 @@ def piqp(arguments, equations, inequalities, accuracy):
     x[equations] = -found.y
     x[inequalities] = found.z_l - found.z_u
     return Answer(x, status == library.PIQP_SOLVED)
+
+
+def programs(bench):
+    """Medium Maros–Mészáros programs, against PIQP. Needs --data."""
+    bench.require_numpy()
+    files = list(problems.stored(bench, "qp-medium"))
+    optional("piqp")
+    table = Table(
+        "Sparse quadratic programs",
+        "gave_xp gets the optimality system, and PIQP the program itself. Both times include the set-up. PIQP runs at "
+        "the loosest tolerance at which its answer passes the same check.",
+    )
+    for name, arrays in files:
+        M = scipy.sparse.csr_array(arrays["M"])
+        q, lower, upper = (arrays[key] for key in ("q", "lower", "upper"))
+        check = checks.lcp(M, q, lower, upper)
+        ours = bench.ours(check, gx.solve_lcp, M, q, lower=lower, upper=upper)
+        program = as_program(M, q, lower, upper)
+        accuracies = np.abs(q).max() * TOLERANCES
+        accuracy = next((each for each in accuracies if check(piqp(*program, each).x)), accuracies[0])
+        table.compare(f"{name}, n = {q.size}", ours, bench.peer(check, piqp, *program, accuracy))
+    table.add_mean(target=0.2)
+    yield table

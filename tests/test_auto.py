@@ -84,3 +84,42 @@ def test_a_condition_number_that_a_gram_matrix_cannot_hold(xp, shape, dtype, dig
     B = A @ rng.standard_normal((n, n)) * (0.15 / n**0.5)
     A, B, b = (xp(array, dtype) for array in (A, B, A @ x - B @ abs(x)))
     assert residual(A, B, b, gx.solve(A, B, b, method=method, rng=0).x) <= (1e-5 if dtype == "float32" else 1e-8)
+
+
+def advice_for(solve, *data, **bounds):
+    """What "auto" would say, had it failed on this problem."""
+    said = []
+
+    class Adviser(gx.methods.Newton):
+        def route(self, problem):
+            said.append(gx.methods.Auto().advice(problem))
+            return iter(())
+
+    quietly(solve, *data, method=Adviser(), **bounds)
+    return said[0]
+
+
+CHAIN = 2 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1)
+SKEW = 5 * (np.eye(200, k=2) - np.eye(200, k=-2))
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    ("M", "reason"),
+    [
+        (CHAIN * np.logspace(-3, 3, 200), "diagonally dominant"),
+        (CHAIN + SKEW, "positive definite"),
+        (CHAIN - 0.01 * np.eye(200), "may have no solution"),
+    ],
+    ids=["dominant", "definite", "indefinite"],
+)
+def test_the_advice_on_an_lcp_is_true(layout, M, reason):
+    assert reason in advice_for(gx.solve_lcp, layout(M), -np.ones(200))
+
+
+def test_the_advice_on_other_solvable_problems(xp):
+    ones = xp(np.ones(200))
+    assert "bounds are finite" in advice_for(gx.solve_lcp, xp(-CHAIN), -ones, upper=1)
+    assert "It has a solution" in advice_for(gx.nnls, xp(CHAIN), ones)
+    assert "It has a solution" in advice_for(gx.solve, xp(-CHAIN - np.eye(200)), 0.9, ones)
+    assert "may have no solution" in advice_for(gx.solve, xp(-CHAIN - np.eye(200)), 1.1, ones)

@@ -10,6 +10,10 @@ from .._kernels import fallback
 from .._types import HostArray
 
 _BYTES_PER_ENTRY = 48  # in each of two factors: a value, an index, and SuperLU's room to grow
+# Minimum degree on a plane mesh leaves about so many times the square and the cube of its widest front.
+_MESH_ENTRIES = 20
+_MESH_FLOPS = 15
+_TREE_FLOPS = 100  # for each entry, in a graph that is nearly a tree
 
 
 class Fill(NamedTuple):
@@ -34,12 +38,24 @@ def forecast(matrix: Any) -> Fill:
     graph = _graph(matrix)
     widths = _front_widths(graph)
     envelope = Fill(widths.sum() + n, np.square(widths).sum())
-    if envelope.flops <= slight or fallback.is_switched_off:
+    if envelope.flops <= slight:
         return envelope
+    widest = widths.max()
+    as_mesh = Fill(
+        min(envelope.entries, _MESH_ENTRIES * widest**2 + _MESH_ENTRIES * n),
+        min(envelope.flops, _MESH_FLOPS * widest**3 + _MESH_ENTRIES * matrix.nnz),
+    )
+    is_safe_guess = as_mesh.flops <= slight and 2 * envelope.flops <= tuning.MOST_SPARSE_FLOPS
+    if is_safe_guess or fallback.is_switched_off:
+        return as_mesh
 
     from .._kernels.cpu.minimum_degree import count_fill
 
-    return Fill(*count_fill(graph, most_flops=tuning.MOST_SPARSE_FLOPS))
+    # If the widest front alone is too costly, the graph is nearly a tree or else hopeless. A short count tells which.
+    is_hopeless_unless_tree = widest**3 / 3 > tuning.MOST_SPARSE_FLOPS
+    most_flops = _TREE_FLOPS * matrix.nnz if is_hopeless_unless_tree else tuning.MOST_SPARSE_FLOPS
+    counted = Fill(*count_fill(graph, most_flops))
+    return counted if counted.flops <= most_flops else envelope
 
 
 def _graph(matrix: Any) -> Any:

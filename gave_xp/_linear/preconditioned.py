@@ -11,6 +11,7 @@ import numpy as np
 
 from .._operators import Sparse
 from .._types import HostArray, Indices, Vectors
+from .host_krylov import bicgstab, norm
 
 # Rows keep their places if each diagonal entry is at least this share of the largest in its row or its column.
 _LARGE_DIAGONAL = 0.5
@@ -37,7 +38,7 @@ def prepare(M: Sparse, rtol: float, most_steps: int) -> Callable[[Vectors], Vect
     def solve(r: Vectors) -> Vectors | None:
         solutions = []
         for rhs in backend.get(r).reshape(-1, M.shape[0]):
-            d = _bicgstab(matrix, scale * rhs[order], rtol, most_steps)
+            d = _in_rounds(matrix, scale * rhs[order], rtol, most_steps)
             if d is None:
                 return None
             solutions.append(d)
@@ -65,23 +66,20 @@ def _rows_for_a_large_diagonal(matrix: Any) -> Indices | None:
     return rows[np.argsort(columns)]
 
 
-def _bicgstab(matrix: Any, r: HostArray, rtol: float, most_steps: int) -> HostArray | None:
-    from scipy.sparse.linalg import bicgstab
-
-    eps = np.finfo(np.float64).eps
+def _in_rounds(matrix: Any, r: HostArray, rtol: float, most_steps: int) -> HostArray | None:
+    attainable = _ATTAINABLE * float(np.finfo(np.float64).eps)
     d = np.zeros_like(r)
     left = r
-    norm = np.linalg.norm(r)
-    goal = max(rtol, _ATTAINABLE * eps) * norm
+    size = norm(r)
+    goal = max(rtol, attainable) * size
     for _ in range(_ROUNDS):
-        if norm <= goal:
+        if size <= goal:
             break
-        # SciPy's tests for a breakdown are absolute, so it gets a vector of length 1.
-        d += norm * bicgstab(matrix, left / norm, rtol=goal / norm, maxiter=most_steps // (2 * _ROUNDS))[0]
+        d += bicgstab(matrix.__matmul__, left, goal, most_steps // (2 * _ROUNDS))
         left = r - matrix @ d
-        previous = norm
-        norm = np.linalg.norm(left)
-        if not norm < previous:
+        previous = size
+        size = norm(left)
+        if not size < previous:
             return None
-        goal = max(goal, _ATTAINABLE * eps * np.linalg.norm(d))
-    return d if norm <= goal else None
+        goal = max(goal, attainable * norm(d))
+    return d if size <= goal else None

@@ -1,18 +1,17 @@
 """Solves with a matrix in symmetric form plus a positive diagonal, which may change from one solve to the next."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._types import HostArray
+from .host_krylov import HostSolve, conjugate_gradients, norm
 from .symmetric_form import SymmetricForm
-
-HostSolve = Callable[[HostArray], HostArray]
 
 # Conjugate gradients only precondition a refinement, which asks again for what they leave.
 _INNER_RTOL = 1e-6
+_LEAST_INNER_RTOL = 1e-13  # about what they can attain
 
 
 class LDL:
@@ -69,6 +68,7 @@ class SchurComplement:
         self._G_transposed = self._G.T.tocsr()
         self._G_squared = self._G.power(2)
         self._C = kept_rows[:, self._kept]
+        self._C.eliminate_zeros()
         self._diagonal = form.matrix.diagonal()
         self._most_steps = most_steps
         self.has_failed = False  # whether the steps have ever run out
@@ -81,8 +81,6 @@ class SchurComplement:
         return functools.partial(self._solve, H_inverse, added[self._kept], jacobi)
 
     def _solve(self, H_inverse: HostArray, added: HostArray, jacobi: HostArray, r: HostArray) -> HostArray:
-        from scipy.sparse.linalg import LinearOperator, cg
-
         G = self._G
         root = np.sqrt(jacobi)  # scaling both sides makes the test of the residual independent of the diagonal
 
@@ -91,9 +89,12 @@ class SchurComplement:
             return root * (self._C @ y + added * y + G @ (H_inverse * (self._G_transposed @ y)))
 
         first = H_inverse * r[self._eliminated]
-        complement = LinearOperator(self._C.shape, matvec, dtype=np.float64)
-        v, steps_spent = cg(complement, root * (r[self._kept] - G @ first), rtol=_INNER_RTOL, maxiter=self._most_steps)
-        self.has_failed |= steps_spent > 0
+        reduced = r[self._kept] - G @ first
+        # Where H is all ridge, elimination magnifies r, and the residual has that much further to fall.
+        magnified = norm(reduced) / norm(r) if r.any() else 1.0
+        rtol = max(_INNER_RTOL / max(magnified, 1.0), _LEAST_INNER_RTOL)
+        v, has_converged = conjugate_gradients(matvec, root * reduced, rtol, self._most_steps)
+        self.has_failed |= not has_converged
 
         y = root * v
         d = np.empty_like(r)

@@ -13,9 +13,9 @@ from .._backends import Backend
 from .._operators import Operator, Sparse
 from .._types import HostArray, Mask, Numbers, Vectors
 from .fill import Fill
+from .host_krylov import norm, refined
 from .jacobian import Jacobian
 from .quasi_definite import LDL, SchurComplement
-from .refinement import norm, refined
 from .symmetric_form import SymmetricForm
 
 # It takes r and, for each member, a norm of the residual that is small enough.

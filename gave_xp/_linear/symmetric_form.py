@@ -35,7 +35,7 @@ class SymmetricForm:
 
     @functools.cached_property
     def kinds(self) -> list[Indices]:
-        """The entries with a plus, and those with a minus if there are any: the multipliers, or the fewer of the two."""
+        """The entries with a plus, and the fewer with a minus if there are any. Those count as the multipliers."""
         return [places for sign in (1, -1) if (places := np.flatnonzero(self.signs == sign)).size]
 
     @property

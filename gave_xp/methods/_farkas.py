@@ -5,8 +5,13 @@ yᵀ(Mz + q) < 0 all over the box. A monotone problem without a solution has suc
 problem with q = 0 on the cone of those directions, and an interior point runs off along it.
 """
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
+from .._batch import where
+from .._linear.krylov import least_squares
 from .._problems import LCP, Complementarity
 from .._types import Mask, Numbers, Vectors
 from ._active_set import solve_free_rows
@@ -17,8 +22,10 @@ _STALLED = 0.5  # a step that leaves more than this share of the infeasibility i
 # that this distance has grown by the second factor.
 _FIRST_DISTANCE = 1e3
 _FURTHER = 10
-_CLEANING_STEPS = 3
+_ACTIVE_SET_STEPS = 2
+_PROJECTIONS = 8
 _NOISE = 1e-11  # entries of y under this share of the largest are what a solve leaves of a zero
+_NOISE_LEVELS = (1e-4, 1e-8)  # the same for what a step has of other directions, which is not known
 _ROUNDINGS = 32  # in ε of its terms, within which an entry of Mᵀy counts as zero
 
 
@@ -47,31 +54,72 @@ class FarkasSearch:
         if not wanted.any():
             return None
 
-        y = self._in_cone(self.point.dz)
-        _, gap, excess = self._weigh(y)
-        distance = gap / (backend.read(backend.max_abs(excess)) + backend.tiny)
+        # The step shows the direction sooner, and the point itself more steadily.
+        step = self._in_cone(self.point.dz)
+        whole = self._in_cone(self.point.z)
+        step_distance = self._distance(step)
+        distance = np.fmax(step_distance, self._distance(whole))
+        y = where(backend, step_distance == distance, step, whole)
         wanted &= distance >= self._next_distance
         if not wanted.any():
             return None
         self._next_distance = np.where(wanted, _FURTHER * distance, self._next_distance)
 
-        is_proved = wanted & self._proves(problem, y)
-        for _ in range(_CLEANING_STEPS):
+        is_proved = np.zeros_like(wanted)
+        for candidate in self._candidates(problem, y, wanted):
+            is_proved |= wanted & self._proves(problem, candidate)
             if (is_proved == wanted).all():
                 break
-            y = self._cleaned(y, wanted & ~is_proved)
-            is_proved |= wanted & self._proves(problem, y)
         return is_proved if is_proved.any() else None
 
-    def _in_cone(self, y: Vectors) -> Vectors:
+    def _distance(self, y: Vectors) -> Numbers:
+        """How far from 0 a solution would have to be, by the direction y."""
+        backend = self.problem.backend
+        _, gap, excess = self._weigh(y)
+        return gap / (backend.read(backend.xp.sum(excess, axis=-1)) + backend.tiny)
+
+    def _candidates(self, problem: LCP, y: Vectors, wanted: Mask) -> Iterator[Vectors]:
+        """The direction itself, and then ever cleaner versions of it."""
+        yield y
+        cleaned = y
+        for _ in range(_ACTIVE_SET_STEPS):
+            cleaned = self._after_active_set_step(cleaned, wanted)
+            yield cleaned
+        for noise in _NOISE_LEVELS:
+            yield from self._projections(problem, self._in_cone(y, noise), noise)
+
+    def _projections(self, problem: LCP, y: Vectors, noise: float) -> Iterator[Vectors]:
+        """Least changes to the entries that y has, which level every endless slope that has been seen.
+
+        An active-set step cannot do that where an entry of y and its slope are both zero.
+        """
+        backend = problem.backend
+        xp = backend.xp
+        w_unit = self.point.systems.w_unit
+        is_level = xp.zeros_like(y) > 0
+        for _ in range(_PROJECTIONS):
+            _, gap, excess = self._weigh(y)
+            if not (gap > 0).any():
+                return
+            is_level = is_level | (excess > 0)
+            terms = problem.system.magnitudes.rmatvec(abs(y) / w_unit)
+            scale = xp.where(is_level & (terms > 0), 1 / terms, 0.0)
+            slopes = scale * problem.M.rmatvec(y / w_unit)
+            # Changes are relative, so that few entries cross zero.
+            rtol = backend.eps * math.sqrt(y.shape[-1]) / (problem.norm(slopes).max() + backend.tiny)
+            changes = least_squares(problem.M.scaled(y / w_unit, scale).transposed(), slopes, min(rtol, 0.1))
+            y = self._in_cone(y * (1 - changes), noise)
+            yield y
+
+    def _in_cone(self, y: Vectors, noise: float = _NOISE) -> Vectors:
         """The part of y along which the box is unbounded, with a largest entry of 1 and without its noise."""
         backend = self.problem.backend
         xp = backend.xp
         y = xp.where((y > 0) & self._may_rise | (y < 0) & self._may_fall, y, 0.0)
         y = y / (backend.max_abs(y) + backend.tiny)
-        return xp.where(abs(y) > _NOISE, y, 0.0)
+        return xp.where(abs(y) > noise, y, 0.0)
 
-    def _cleaned(self, y: Vectors, wanted: Mask) -> Vectors:
+    def _after_active_set_step(self, y: Vectors, wanted: Mask) -> Vectors:
         """An active-set step on the problem with q = 0, which makes the entries of Mᵀy that should be zero so."""
         backend = self.problem.backend
         systems = self.point.systems

@@ -1,8 +1,8 @@
 """The fill of a symmetric elimination in approximate minimum-degree order, counted without forming it.
 
 See Amestoy, Davis and Duff, *An approximate minimum degree ordering algorithm*. An eliminated node becomes an
-*element*, which lists the clique that it leaves. A node that is still to be eliminated, a *variable*, lists its elements
-and the variables that it was joined to at the start. Variables with equal lists are merged, and their weights add up.
+*element*, which lists the clique that it leaves. A node that is still to be eliminated, a *variable*, lists its
+elements and the variables that it was joined to at the start. Variables with equal lists merge, and add their weights.
 """
 
 import math

@@ -1,0 +1,234 @@
+"""Optimality systems and other monotone problems, against planted answers, HiGHS and value iteration."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import qdldl
+import scipy.optimize
+import scipy.sparse as sp
+from checks import host, lcp_residual, quietly
+
+import gave_xp as gx
+from gave_xp._kernels.cpu.minimum_degree import count_fill
+from gave_xp._linear import symmetric_form
+from gave_xp._linear.fill import forecast
+from gave_xp.methods._interior import InteriorPoint
+
+PROOF = "The problem has no solution"
+
+
+@pytest.fixture
+def no_lu(monkeypatch):
+    monkeypatch.setattr("gave_xp._linear.superlu.factor", None)
+
+
+def saddle(H, G):
+    return sp.block_array([[H, -G.T], [G, None]], format="csr")
+
+
+def program(seed, curvature, n=300, m=120):
+    """A degenerate program with dependent rows and bounds of every kind, and a solution of it."""
+    rng = np.random.default_rng(seed)
+    G = sp.random_array((m, n), density=0.02, rng=rng, data_sampler=rng.standard_normal, format="csr")
+    G = sp.vstack([G, G[:10] + G[10:20]])
+    root = sp.random_array((n // 3, n), density=0.01, rng=rng)
+    M = saddle(curvature * root.T @ root, G)
+    kinds = np.array([(0, np.inf), (-np.inf, 0), (0, 1), (-np.inf, np.inf), (0.5, 0.5)])
+    lower, upper = kinds[np.r_[rng.choice([0, 0, 0, 1, 2, 4], n), rng.choice([0, 3], m + 10)]].T
+    t = rng.standard_normal(M.shape[0]) * (rng.random(M.shape[0]) < 0.8)
+    z = t.clip(lower, upper)
+    return M, z - t - M @ z, lower, upper, z
+
+
+def transport(towns, supply):
+    rng = np.random.default_rng(0)
+    ones = np.ones((1, towns))
+    G = sp.vstack([-sp.kron(sp.eye_array(towns), ones), sp.kron(ones, sp.eye_array(towns))])
+    demand = rng.integers(100, 30_000, towns) * 1.0
+    return G, rng.random(towns**2), np.r_[supply * rng.permutation(demand), -demand]
+
+
+def chain(n, ends=2.0):
+    return sp.diags_array([-np.ones(n - 1), np.r_[ends, np.full(n - 2, 2), ends], -np.ones(n - 1)], offsets=[-1, 0, 1])
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("no_lu")
+def test_a_degenerate_program_goes_straight_to_the_interior_point_method(seed, curvature):
+    M, q, lower, upper, z = program(seed, curvature)
+    result = gx.solve_lcp(M, q, lower=lower, upper=upper)
+    assert result.method == "interior-point"
+    assert result.nit < 40
+    assert lcp_residual(M, q, result.x, lower, upper) <= 1e-10
+    np.testing.assert_allclose((M + M.T) @ result.x, (M + M.T) @ z, atol=1e-6)  # which all solutions share
+
+
+@pytest.mark.usefixtures("no_lu")
+def test_neither_order_nor_units_hide_an_optimality_system():
+    M, q, lower, upper, _ = program(0, 1)
+    rng = np.random.default_rng(0)
+    order = rng.permutation(q.size)
+    rows, columns = 10 ** rng.uniform(-3, 3, (2, q.size))
+    scaled = (sp.diags_array(rows) @ M @ sp.diags_array(columns))[order][:, order]
+    result = gx.solve_lcp(scaled, (rows * q)[order], lower=(lower / columns)[order], upper=(upper / columns)[order])
+    assert result.method == "interior-point"
+    assert lcp_residual(M, q, result.x[np.argsort(order)] * columns, lower, upper) <= 1e-8
+
+
+@pytest.mark.parametrize("M", [[[1, 1], [0, 1]], [[-1, 1], [1, 1]], [[1, 2, 1], [1, 1, 1], [1, 1, 1]]])
+def test_matrices_without_a_symmetric_form(M):
+    assert symmetric_form(sp.csr_array(np.array(M, float))) is None
+
+
+def test_a_linear_program_ends_on_its_vertex(xp):
+    G, cost, limits = transport(20, supply=1.2)
+    result = gx.solve_lcp(saddle(None, G), xp(np.r_[cost, limits], "float64" if xp.bits == 64 else "float32"))
+    plan = scipy.optimize.linprog(cost, -G, limits).x
+    np.testing.assert_allclose(host(result.x)[:400], plan, atol=1e-6 if xp.bits == 64 else 30)
+
+
+def test_a_solution_far_larger_than_the_data():
+    """The nearest convex sequence to a concave one is a straight line, held by huge multipliers."""
+    n = 1500
+    t = np.linspace(0, 1, n)
+    G = sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    order = np.r_[np.full(n, -np.inf), np.zeros(n - 2)]
+    result = gx.solve_lcp(saddle(sp.eye_array(n), G), np.r_[-np.sqrt(t), np.zeros(n - 2)], lower=order)
+    assert result.nit < 50
+    np.testing.assert_allclose(result.x[:n], np.polyval(np.polyfit(t, np.sqrt(t), 1), t), atol=1e-6)
+
+
+def test_a_system_without_bounds_takes_one_step():
+    M, _, _, _, z = program(0, 1)
+    M = M + sp.diags_array(1.0 * (np.arange(z.size) < 300))
+    result = gx.solve_lcp(M, -M @ z, lower=-np.inf)
+    assert result.nit == 1
+    np.testing.assert_allclose(result.x[:300], z[:300], atol=1e-10)
+
+
+def test_one_ordering_serves_batches_and_later_solves(monkeypatch):
+    orderings = []
+    original = qdldl.Solver
+    monkeypatch.setattr(qdldl, "Solver", lambda *args, **options: orderings.append(1) or original(*args, **options))
+    G, cost, limits = transport(15, supply=1.2)
+    M = saddle(None, G)
+    q = np.array([np.r_[cost**power, limits] for power in (1, 2, 3)])
+    solver = gx.LCPSolver(M)
+    together = solver.solve(q).x
+    assert solver.solve(q[0] * 1.001, x0=together[0]).nit <= 2
+    assert len(orderings) == 1
+    with ThreadPoolExecutor(3) as pool:
+        for x, result in zip(together, pool.map(solver.solve, q), strict=True):
+            np.testing.assert_array_equal(result.x, x)
+
+
+def test_a_sparse_monotone_matrix_without_a_symmetric_form():
+    rng = np.random.default_rng(0)
+    K, root = (sp.random_array((200, 200), density=0.01, rng=rng) for _ in range(2))
+    M = (K - K.T + root @ root.T).tocsr()
+    t = rng.standard_normal(200)
+    q = np.maximum(-t, 0) - M @ np.maximum(t, 0)
+    assert lcp_residual(M, q, gx.solve_lcp(M, q, method=InteriorPoint()).x) <= 1e-8
+
+
+# Matrices that fill in
+
+
+@pytest.mark.parametrize("form", ["slack", "linear program"])
+@pytest.mark.usefixtures("no_lu")
+def test_a_decision_problem_on_a_random_graph_is_not_factorised(monkeypatch, form):
+    monkeypatch.setattr(qdldl, "Solver", None)
+    n = 2000
+    rng = np.random.default_rng(0)
+    places = [(np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n)) for _ in range(2)]
+    moves = [0.9 * sp.csr_array((rng.dirichlet(np.ones(5), n).ravel(), each), shape=(n, n)) for each in places]
+    rewards = rng.random((2, n))
+    values = np.zeros(n)
+    for _ in range(300):
+        values = np.maximum(rewards[0] + moves[0] @ values, rewards[1] + moves[1] @ values)
+
+    first, second = (sp.eye_array(n) - P for P in moves)
+    if form == "slack":
+        M = sp.block_array([[first, -sp.eye_array(n)], [second, None]], format="csr")
+        q = -rewards.ravel()
+    else:
+        M = saddle(None, sp.vstack([first, second]))
+        q = np.r_[np.ones(n), -rewards.ravel()]
+    result = gx.solve_lcp(M, q, lower=np.where(np.arange(q.size) < n, -np.inf, 0))
+    np.testing.assert_allclose(result.x[:n], values, rtol=1e-7)
+
+
+def test_an_iteration_that_fails_gives_way_to_the_factors(monkeypatch):
+    monkeypatch.setattr("gave_xp._tuning.krylov_steps", lambda *_, **__: 8)
+    M, q, lower, upper, _ = program(0, 1)
+    assert gx.solve_lcp(M, q, lower=lower, upper=upper).method == "interior-point"
+    mesh = sp.kronsum(chain(40), chain(40), format="csr")
+    result = gx.solve_lcp(mesh, -mesh @ np.ones(1600), lower=-np.inf, method="newton")
+    np.testing.assert_allclose(result.x, 1)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        sp.kronsum(chain(50), chain(50)),
+        sp.kronsum(sp.kronsum(chain(10), chain(10)), chain(10)),
+        sp.random_array((600, 600), density=0.006, rng=np.random.default_rng(0)),
+        saddle(None, transport(30, 1)[0]),
+        saddle(chain(500), sp.csr_array(np.ones((3, 500)))),
+    ],
+    ids=["plane", "cube", "random", "transport", "dense rows"],
+)
+def test_the_count_of_fill_is_near_that_of_real_factors(matrix):
+    n = matrix.shape[0]
+    graph = sp.csr_array(abs(matrix) + abs(matrix.T) + 1e4 * sp.eye_array(n))
+    entries, _ = count_fill(graph, np.inf)
+    assert entries == pytest.approx(qdldl.Solver(graph.tocsc()).factors()[0].nnz + n, rel=0.2)
+
+
+def test_a_tree_has_wide_fronts_but_no_fill():
+    n = 40_000
+    children = np.arange(1, n)
+    tree = sp.csr_array((np.ones(n - 1), (children, (children - 1) // 4)), shape=(n, n))
+    assert forecast(tree).entries <= 2 * n
+
+
+# Problems without a solution
+
+
+def test_demand_beyond_supply_is_proved_infeasible():
+    G, cost, limits = transport(20, supply=0.99)
+    result = quietly(gx.solve_lcp, saddle(None, G), np.r_[cost, limits])
+    assert (result.status, result.method) == (gx.Status.STALLED, "interior-point")
+    assert PROOF in result.message
+    assert result.nit < 30
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_row_that_contradicts_others_is_found(seed):
+    M, q, lower, upper, _ = program(seed, 1)
+    weights = np.zeros(q.size)
+    weights[-8:] = np.random.default_rng(seed).random(8)
+    row = sp.csr_array(-(weights @ M)[None])
+    result = quietly(
+        gx.solve_lcp, saddle(M, row), np.r_[q, -weights @ q - 0.1], lower=np.r_[lower, 0], upper=np.r_[upper, np.inf]
+    )
+    assert PROOF in result.message
+
+
+def test_each_member_of_a_batch_has_its_own_proof(xp):
+    if xp.bits < 64:
+        pytest.skip("the device has no float64")
+    M = chain(12, ends=1).toarray()  # its columns add up to zero, so the sum of q must not be negative
+    q = np.sin(np.arange(12.0))
+    result = quietly(gx.solve_lcp, xp(M, "float64"), xp(q - q.mean() + np.array([[0.1], [-0.1]]), "float64"))
+    assert host(result.success).tolist() == [True, False]
+    assert PROOF in result.message
+
+
+@pytest.mark.parametrize("leak", [1e-6, 1e-9, 1e-12])
+def test_a_nearly_infeasible_problem_is_not_called_infeasible(leak):
+    M = chain(12, ends=1).toarray() + leak * np.eye(12)
+    result = quietly(gx.solve_lcp, M, -np.linspace(1, 2, 12), method=InteriorPoint())
+    assert PROOF not in result.message
