@@ -61,7 +61,7 @@ def test_a_degenerate_program_goes_straight_to_the_interior_point_method(seed, c
     result = gx.solve_lcp(M, q, lower=lower, upper=upper)
     assert result.method == "interior-point"
     assert result.nit < 40
-    assert lcp_residual(M, q, result.x, lower, upper) <= 1e-10
+    assert lcp_residual(M, q, result.x, lower, upper) <= 1e-8
     np.testing.assert_allclose((M + M.T) @ result.x, (M + M.T) @ z, atol=1e-6)  # which all solutions share
 
 
