@@ -19,7 +19,7 @@ from ._farkas import FarkasSearch
 from ._primal_dual import PrimalDual
 
 # The iterates never reach a bound, so active-set steps finish. That set shows only once the relative gap is small.
-_FIRST_POLISH = 1e-7
+_FIRST_POLISH = 1e-8
 _FALL_BETWEEN_POLISHES = 30
 _MOST_POLISH_STEPS = 4
 

@@ -10,14 +10,16 @@ from .._problems import Complementarity
 from .._types import Array, Mask, Numbers, Vectors
 
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
-_INEXACT = 0.1  # the share of the infeasibility that a solve may leave to the next step
+_INEXACT = 0.3  # the share of the infeasibility that a solve may leave to the next step
+_ROUNDINGS = 16  # of w, in ε of z, since the entries of M are about 1
 # μ is not aimed under this share of the infeasibility's part in the gap. Entries would stick to the wrong bounds.
 _LEAST_LEAD = 0.1
 
 # The start is so many times as far inside as the first guess was outside. Each factor of ten too many costs two steps.
 _START_MARGIN = 3
 _LEAST_MARGIN = 1e-2  # beside a drive of 1
-_LOOSE = 100  # a slack of more margins than this starts with less of a multiplier, so that it does not dominate μ
+_LOOSE_BOUND = 100  # a slack of more margins than this starts with less of a multiplier
+_LOOSE_ROW = 1e6  # costs and demands in like units are seldom further apart than this
 
 # Gondzio's corrector aims at a step that is this much longer, with products within a factor of their target.
 _LONGER_STEP = 0.3
@@ -69,7 +71,12 @@ class PrimalDual:
         self.count = xp.clip(self._total(self.counted), min=1.0)
         self._uncounted = 1 - self.counted
 
-        self._guess, self._margin = self._first_guess(active)
+        nearest = xp.minimum(xp.maximum(zero, self.lower), self.upper)
+        w = systems.M.matvec(nearest) - self.b
+        self._surplus = self._surplus_of_loose_rows(nearest, w)
+        self._guess, self._margin = self._first_guess(
+            nearest, w - self._over_sides(self.inward * self._surplus), active
+        )
         self._size = np.zeros(active.size)
         self._crawls = np.zeros(active.size, int)
         self._restarts_left = np.full(active.size, restarts)
@@ -78,35 +85,47 @@ class PrimalDual:
         self._earlier_ratio = self._ratio()
         self._measure()
 
-    def _first_guess(self, active: Mask) -> tuple[Vectors, Vectors]:
-        """Mehrotra's: the solution with a spring to the box in place of each bound, and the size of its faults."""
+    def _surplus_of_loose_rows(self, nearest: Vectors, w: Vectors) -> Array:
+        """The multipliers at the point nearest to 0 that dwarf every violation there, and else 0.
+
+        They belong to constraints that are far from active, and must not set the size of the start.
+        """
+        xp = self.backend.xp
+        multiplier = self.inward * w
+        multiplier = xp.where((multiplier > 0) & (self.bounds == nearest), multiplier, 0.0)
+        violation = self.backend.max_abs(self.movable * (w - self._over_sides(self.inward * multiplier)))
+        return xp.where(multiplier > _LOOSE_ROW * violation, multiplier, 0.0)
+
+    def _first_guess(self, nearest: Vectors, w: Vectors, active: Mask) -> tuple[Vectors, Vectors]:
+        """Mehrotra's: the solution with a spring to the box in place of each bound; and the margin to start with."""
         backend = self.backend
         xp = backend.xp
-        M = self.systems.M
-        zero = xp.zeros_like(self.b)
-        nearest = xp.minimum(xp.maximum(zero, self.lower), self.upper)
-        r = self.b - M.matvec(nearest)
-        solve = self.systems.factor(xp.max(self.counted, axis=0), self.movable, zero, active)
-        z = nearest + solve(r, _INEXACT * backend.read(backend.norm(r)))
+        springs = xp.max(self.counted, axis=0)
+        movable = self.movable * backend.cast(self._over_sides(self._surplus) == 0)
+        solve = self.systems.factor(springs, movable, xp.zeros_like(nearest), active)
+        move = solve(-w, _INEXACT * backend.read(backend.norm(w)))
+        z = nearest + move
         outside = self._largest(self.inward * (self.bounds - z))
-        typical_force = self._total(self.counted * abs(M.matvec(z) - self.b)) / self.count
+        typical_force = self._total(self.counted * abs(move)) / self.count
         return z, _START_MARGIN * xp.clip(xp.maximum(outside, typical_force), min=_LEAST_MARGIN)
 
     def _start(self) -> tuple[Vectors, Array, Array]:
         """The first guess moved inside by the margin, with its slacks, and multipliers of that size."""
         xp = self.backend.xp
         margin = self._margin
-        inset = xp.minimum(margin, (self.upper - self.lower) / 2)
+        # A large slack or multiplier gets a small partner, so that their product does not dominate μ.
+        inset = margin * margin / (margin + self._over_sides(self._surplus))
+        inset = xp.minimum(inset, (self.upper - self.lower) / 2)
         z = xp.minimum(xp.maximum(self._guess, self.lower + inset), self.upper - inset)
         # Beside a huge bound the inset may be lost in z, but the slack keeps it.
         slack = xp.where(self.counted > 0, xp.maximum(self.inward * (z - self.bounds), inset), 1.0)
-        return z, slack, self.counted * margin * _at_most_one(xp, _LOOSE * margin / slack)
+        return z, slack, self._surplus + self.counted * margin * _at_most_one(xp, _LOOSE_BOUND * margin / slack)
 
     def _restart_if_outgrown(self, length: Numbers) -> None:
         backend = self.backend
         xp = backend.xp
         previous = self._size
-        size = xp.maximum(backend.max_abs(self.z - self._guess), self._largest(self.multiplier))
+        size = xp.maximum(backend.max_abs(self.z - self._guess), self._largest(self.multiplier - self._surplus))
         self._size = backend.read(size)
         self._crawls = np.where((length < _CRAWL) & (self._size > _GROWTH * previous), self._crawls + 1, 0)
         has_outgrown = (self._crawls >= _MOST_CRAWLS) & (self._restarts_left > 0)
@@ -133,8 +152,7 @@ class PrimalDual:
         backend = self.backend
         xp = backend.xp
         solve = self.systems.factor(self._over_sides(self.multiplier / self.slack), self.movable, self.z, active)
-        harmless = self.mu / (1 + backend.max_abs(self.z))  # a residual that adds no more than μ to the gap
-        goal = _INEXACT * backend.read(xp.maximum(backend.norm(self.infeasibility), harmless))
+        goal = self._allowed_residual()
 
         predictor = self._direction(solve, -self.products, goal)
         target = self._target(predictor)
@@ -157,6 +175,14 @@ class PrimalDual:
         self.dz = direction.z
         self._restart_if_outgrown(backend.read(length))
         self._measure()
+
+    def _allowed_residual(self) -> Numbers:
+        """What a solve may leave. Chasing the rounding of w would send z far along a direction that M hardly sees."""
+        backend = self.backend
+        xp = backend.xp
+        harmless = self.mu / (1 + backend.max_abs(self.z))  # it adds no more than μ to the gap
+        allowed = _INEXACT * xp.maximum(backend.norm(self.infeasibility), harmless)
+        return backend.read(xp.maximum(allowed, _ROUNDINGS * backend.eps * backend.norm(self.z)))
 
     def _target(self, predictor: Direction) -> Vectors:
         """The μ to aim at. The more the predictor gains, the less centring is needed."""
