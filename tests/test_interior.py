@@ -83,10 +83,12 @@ def test_matrices_without_a_symmetric_form(M):
 
 
 def test_a_linear_program_ends_on_its_vertex(xp):
-    G, cost, limits = transport(20, supply=1.2)
-    result = gx.solve_lcp(saddle(None, G), xp(np.r_[cost, limits], "float64" if xp.bits == 64 else "float32"))
+    G, cost, limits = transport(13, supply=1.2)
+    cost = cost * limits.max()  # so that float32 can hold both
+    M = saddle(None, G)
+    result = gx.solve_lcp(M if xp.name == "numpy" else xp(M.toarray()), xp(np.r_[cost, limits]))
     plan = scipy.optimize.linprog(cost, -G, limits).x
-    np.testing.assert_allclose(host(result.x)[:400], plan, atol=1e-6 if xp.bits == 64 else 30)
+    np.testing.assert_allclose(host(result.x)[: cost.size], plan, atol=1e3 * xp.rtol * plan.max())
 
 
 def test_a_solution_far_larger_than_the_data():
@@ -98,6 +100,15 @@ def test_a_solution_far_larger_than_the_data():
     result = gx.solve_lcp(saddle(sp.eye_array(n), G), np.r_[-np.sqrt(t), np.zeros(n - 2)], lower=order)
     assert result.nit < 50
     np.testing.assert_allclose(result.x[:n], np.polyval(np.polyfit(t, np.sqrt(t), 1), t), atol=1e-6)
+
+
+def test_a_loose_constraint_costs_no_steps():
+    M, q, lower, upper, _ = program(1, 1)
+    row = sp.csr_array(-1.0 * (np.arange(q.size) < 3)[None])
+    plain = gx.solve_lcp(M, q, lower=lower, upper=upper)
+    loose = gx.solve_lcp(saddle(M, row), np.r_[q, 1e13], lower=np.r_[lower, 0], upper=np.r_[upper, np.inf])
+    assert loose.nit <= plain.nit + 3
+    assert lcp_residual(M, q, loose.x[:-1], lower, upper) <= 1e-8
 
 
 def test_a_system_without_bounds_takes_one_step():

@@ -33,6 +33,7 @@ _RIDGE_STEP = 10
 _BROKEN_DOWN = 0.1  # rounding that is this share of r is beyond refinement
 _ATTAINABLE = 1e-13  # a residual that is this share of r is rounding, whatever the ridge
 _MOST_IMBALANCE = 100  # the factor by which an entry's ridge may differ from the rest, for each of two reasons
+_DECOUPLED = 1e14  # a row with such a D is solved by a division, and its rounding would hide all other residuals
 _HELD = 1e60  # on the diagonal, it holds an entry still and leaves the pattern as it is
 
 
@@ -77,12 +78,13 @@ class QuasiDefiniteSystems:
 
     correctors = 2  # more save steps but no time
 
-    def __init__(self, backend: Backend, form: SymmetricForm, fill: Fill, ldl: LDL | None) -> None:
-        """`ldl` is None if its factors are not affordable."""
+    def __init__(self, backend: Backend, form: SymmetricForm, fill: Fill, ldl: LDL | None, refines: bool) -> None:
+        """`ldl` is None if its factors are not affordable. Unless it `refines`, solves keep the bias of the ridge."""
         self.M: Operator = Sparse(backend, form.matrix)
         self.x_unit = backend.put(form.x_unit[None, None])
         self.w_unit = backend.put(form.w_unit[None, None])
         self.form = form
+        self.refines = refines
         self._ridge = _FIRST_RIDGE
         self._ldl = ldl
         steps = tuning.krylov_steps(fill.flops, form.matrix.nnz, can_factor=ldl is not None)
@@ -121,6 +123,7 @@ class _RegularisedSystem:
         self._systems = systems
         self._D = D
         self._movable = movable
+        self._watched = movable * (D < _DECOUPLED)
         self._shares = shares
         self._factor(ridge)
 
@@ -130,7 +133,7 @@ class _RegularisedSystem:
         self._approximate = self._solver.factor(np.where(self._movable > 0, self._D + ridge * self._shares, _HELD))
 
     def _matvec(self, d: HostArray) -> HostArray:
-        return self._movable * (self._systems.form.matrix @ d + self._D * d)
+        return self._watched * (self._systems.form.matrix @ d + self._D * d)
 
     def solve(self, r: HostArray, goal: float) -> HostArray:
         r = self._movable * r
@@ -146,6 +149,7 @@ class _RegularisedSystem:
     def _attempt(self, r: HostArray, goal: float) -> tuple[HostArray, bool]:
         """A refined solution, and whether the factors' rounding was within what refinement can mend."""
         d = self._approximate(r)
+        r = self._watched * r
         left = r - self._matvec(d)
         if norm(left) <= goal or self._solver is not self._systems.solver:
             return d, True
@@ -155,7 +159,8 @@ class _RegularisedSystem:
         if not rounding <= _BROKEN_DOWN * norm(r):
             return d, False
 
-        d = refined(self._matvec, self._approximate, d, left, goal)
+        if self._systems.refines:
+            d = refined(self._matvec, self._approximate, d, left, goal)
         if bias > _RIDGE_STEP * rounding:
             self.next_ridge = max(self._ridge / _RIDGE_STEP, _LEAST_RIDGE)
         if rounding < bias:

@@ -24,14 +24,14 @@ _CONSISTENT = 1e4  # a system whose residual stays at more roundings than this h
 
 
 @contextlib.contextmanager
-def shifted_systems(problem: Complementarity) -> Iterator[ShiftedSystems]:
+def shifted_systems(problem: Complementarity, refines: bool = True) -> Iterator[ShiftedSystems]:
     """The problem's linear systems. A symbolic factorisation is lent to one solve at a time, and kept for the next."""
     traits = problem.traits
     form = traits.symmetric_form if problem.batch == (1, 1) else None
     if form is None:
         yield GeneralSystems(problem.M, problem.pencil)
     elif not traits.fill.is_affordable(problem.backend):
-        yield QuasiDefiniteSystems(problem.backend, form, traits.fill, None)
+        yield QuasiDefiniteSystems(problem.backend, form, traits.fill, None, refines)
     else:
         idle: list[LDL] = problem.system.kept("idle LDL", list)
         try:
@@ -39,7 +39,7 @@ def shifted_systems(problem: Complementarity) -> Iterator[ShiftedSystems]:
         except IndexError:
             ldl = LDL(form)
         try:
-            yield QuasiDefiniteSystems(problem.backend, form, traits.fill, ldl)
+            yield QuasiDefiniteSystems(problem.backend, form, traits.fill, ldl, refines)
         finally:
             idle.append(ldl)
 

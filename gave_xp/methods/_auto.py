@@ -220,8 +220,11 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
                 yield Stage(Multigrid(), tuning.MULTIGRID)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if _is_large_program(problem):
-        # A widened start can leave a program with unbounded solutions at a huge one, which lacks the digits.
-        attempts = (InteriorPoint(tries_guess=True), InteriorPoint(restarts=0))
+        attempts = (
+            InteriorPoint(tries_guess=True),
+            InteriorPoint(widens=False),
+            InteriorPoint(widens=False, refines=False),
+        )
         yield from _member_by_member(problem, *map(Stage, attempts))
     elif traits.factors_cheaply:
         yield Stage(Pivoting(), tuning.PIVOTING)

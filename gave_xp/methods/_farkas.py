@@ -22,8 +22,8 @@ _STALLED = 0.5  # a step that leaves more than this share of the infeasibility i
 # that this distance has grown by the second factor.
 _FIRST_DISTANCE = 1e3
 _FURTHER = 10
-_ACTIVE_SET_STEPS = 2
-_PROJECTIONS = 8
+_ACTIVE_SET_STEPS = 2  # they finish at once or not at all
+_PROJECTIONS = 8  # each levels the slopes that the last one raised
 _NOISE = 1e-11  # entries of y under this share of the largest are what a solve leaves of a zero
 _NOISE_LEVELS = (1e-4, 1e-8)  # the same for what a step has of other directions, which is not known
 _ROUNDINGS = 32  # in ε of its terms, within which an entry of Mᵀy counts as zero
@@ -38,7 +38,7 @@ class FarkasSearch:
         self.point = point
         self._may_fall = ~backend.xp.isfinite(point.lower)
         self._may_rise = ~backend.xp.isfinite(point.upper)
-        self._infeasibility = problem.norm(point.infeasibility)
+        self._infeasibility = backend.read(point.infeasibility_norm)
         self._next_distance = np.full(self._infeasibility.size, _FIRST_DISTANCE)
 
     def after_step(self, active: Mask) -> Mask | None:
@@ -49,7 +49,7 @@ class FarkasSearch:
         if not (isinstance(problem, LCP) and problem.traits.has_entries and backend.bits == 64):
             return None
         previous = self._infeasibility
-        self._infeasibility = problem.norm(self.point.infeasibility)
+        self._infeasibility = backend.read(self.point.infeasibility_norm)
         wanted = active & (self._infeasibility > _STALLED * previous)
         if not wanted.any():
             return None
@@ -106,8 +106,9 @@ class FarkasSearch:
             scale = xp.where(is_level & (terms > 0), 1 / terms, 0.0)
             slopes = scale * problem.M.rmatvec(y / w_unit)
             # Changes are relative, so that few entries cross zero.
-            rtol = backend.eps * math.sqrt(y.shape[-1]) / (problem.norm(slopes).max() + backend.tiny)
-            changes = least_squares(problem.M.scaled(y / w_unit, scale).transposed(), slopes, min(rtol, 0.1))
+            effects = problem.M.scaled(y / w_unit, scale).transposed()
+            rounding = backend.eps * math.sqrt(y.shape[-1])
+            changes = least_squares(effects, slopes, rtol=rounding / (problem.norm(slopes).max() + 2 * rounding))
             y = self._in_cone(y * (1 - changes), noise)
             yield y
 

@@ -23,6 +23,8 @@ _FIRST_POLISH = 1e-8
 _FALL_BETWEEN_POLISHES = 30
 _MOST_POLISH_STEPS = 4
 
+_MOST_RESTARTS = 3  # each widens the start a hundredfold or more
+
 # Once the gap is under ε², slacks or multipliers are far below rounding. So many more steps end the method.
 _LAST_STEPS = 3
 
@@ -36,7 +38,10 @@ class InteriorPoint(Method):
     """
 
     tries_guess: bool = False  # whether active-set steps from the caller's start go first
-    restarts: int = 3  # how often it may widen its start
+    # Widening the start and refining the solves reach large solutions soon. But where the solutions are unbounded they
+    # may reach a huge one, which lacks the digits. Without either, it is a proximal-point method.
+    widens: bool = True
+    refines: bool = True
 
     name = "interior-point"
     factorises = True
@@ -52,7 +57,7 @@ class InteriorPoint(Method):
         backend = problem.backend
         best = x
         least_error = np.full(run.active.size, np.inf)
-        with shifted_systems(problem) as systems:
+        with shifted_systems(problem, self.refines) as systems:
             # The error may rise by any factor on the way, which the driver would take for divergence.
             for step in self._steps(problem, systems, x, run):
                 error = problem.error(step.x)
@@ -66,7 +71,7 @@ class InteriorPoint(Method):
         if is_linear or (self.tries_guess and run.has_guess):
             yield from _polish(problem, systems, x, run.active, run)
 
-        point = PrimalDual(problem, systems, run.active, self.restarts)
+        point = PrimalDual(problem, systems, run.active, restarts=_MOST_RESTARTS if self.widens else 0)
         search = FarkasSearch(problem, point)
         polish_below = np.full(run.active.size, _FIRST_POLISH)
         steps_left = np.full(run.active.size, _LAST_STEPS)

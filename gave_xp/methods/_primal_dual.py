@@ -12,8 +12,6 @@ from .._types import Array, Mask, Numbers, Vectors
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
 _INEXACT = 0.3  # the share of the infeasibility that a solve may leave to the next step
 _ROUNDINGS = 16  # of w, in ε of z, since the entries of M are about 1
-# μ is not aimed under this share of the infeasibility's part in the gap. Entries would stick to the wrong bounds.
-_LEAST_LEAD = 0.1
 
 # The start is so many times as far inside as the first guess was outside. Each factor of ten too many costs two steps.
 _START_MARGIN = 3
@@ -74,6 +72,7 @@ class PrimalDual:
         nearest = xp.minimum(xp.maximum(zero, self.lower), self.upper)
         w = systems.M.matvec(nearest) - self.b
         self._surplus = self._surplus_of_loose_rows(nearest, w)
+        self._is_tight = backend.cast(self._over_sides(self._surplus) == 0)  # the rounding of other rows is huge
         self._guess, self._margin = self._first_guess(
             nearest, w - self._over_sides(self.inward * self._surplus), active
         )
@@ -101,7 +100,7 @@ class PrimalDual:
         backend = self.backend
         xp = backend.xp
         springs = xp.max(self.counted, axis=0)
-        movable = self.movable * backend.cast(self._over_sides(self._surplus) == 0)
+        movable = self.movable * self._is_tight
         solve = self.systems.factor(springs, movable, xp.zeros_like(nearest), active)
         move = solve(-w, _INEXACT * backend.read(backend.norm(w)))
         z = nearest + move
@@ -146,6 +145,7 @@ class PrimalDual:
         self.products = self.slack * self.multiplier
         self.mu = self._total(self.products) / self.count
         self.infeasibility = self.movable * (self.w - self._over_sides(self.inward * self.multiplier))
+        self.infeasibility_norm = self.backend.norm(self._is_tight * self.infeasibility)
 
     def advance(self, active: Mask) -> None:
         """Take a step of Mehrotra's predictor and corrector."""
@@ -181,7 +181,7 @@ class PrimalDual:
         backend = self.backend
         xp = backend.xp
         harmless = self.mu / (1 + backend.max_abs(self.z))  # it adds no more than μ to the gap
-        allowed = _INEXACT * xp.maximum(backend.norm(self.infeasibility), harmless)
+        allowed = _INEXACT * xp.maximum(self.infeasibility_norm, harmless)
         return backend.read(xp.maximum(allowed, _ROUNDINGS * backend.eps * backend.norm(self.z)))
 
     def _target(self, predictor: Direction) -> Vectors:
@@ -189,8 +189,7 @@ class PrimalDual:
         xp = self.backend.xp
         slack, multiplier = self._moved(predictor, _at_most_one(xp, predictor.reach))
         share_left = self._total(slack * multiplier) / (self.count * self.mu + self.backend.tiny)
-        lag = xp.sum(abs(self.z * self.infeasibility), axis=-1, keepdims=True) / self.count
-        return xp.maximum(_at_most_one(xp, share_left) ** 3 * self.mu, xp.minimum(self.mu / 2, _LEAST_LEAD * lag))
+        return _at_most_one(xp, share_left) ** 3 * self.mu
 
     def _direction(self, solve: ShiftedSolve, change: Array, goal: Numbers) -> Direction:
         """Newton's, towards feasibility and this `change` in the products of slacks and multipliers."""
