@@ -103,12 +103,14 @@ def test_a_solution_far_larger_than_the_data():
 
 
 def test_a_loose_constraint_costs_no_steps():
-    M, q, lower, upper, _ = program(1, 1)
+    G, cost, limits = transport(20, supply=1.2)
+    M = saddle(None, G)
+    q = np.r_[cost, limits]
     row = sp.csr_array(-1.0 * (np.arange(q.size) < 3)[None])
-    plain = gx.solve_lcp(M, q, lower=lower, upper=upper)
-    loose = gx.solve_lcp(saddle(M, row), np.r_[q, 1e13], lower=np.r_[lower, 0], upper=np.r_[upper, np.inf])
+    plain = gx.solve_lcp(M, q)
+    loose = gx.solve_lcp(saddle(M, row), np.r_[q, 1e18])
     assert loose.nit <= plain.nit + 3
-    assert lcp_residual(M, q, loose.x[:-1], lower, upper) <= 1e-8
+    np.testing.assert_allclose(loose.x[: cost.size], plain.x[: cost.size], atol=1e-6)
 
 
 def test_a_system_without_bounds_takes_one_step():

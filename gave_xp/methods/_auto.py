@@ -202,6 +202,16 @@ def _member_by_member(problem: Complementarity, *stages: Stage) -> Iterator[Stag
         yield from (stage._replace(only=np.arange(count) == member) for stage in stages)
 
 
+def _program(problem: Complementarity) -> Iterator[Stage]:
+    """Ever more cautious runs of the interior-point method. Nearly all problems end in the first."""
+    return _member_by_member(
+        problem,
+        Stage(InteriorPoint(tries_guess=True)),
+        Stage(InteriorPoint(widens=False)),
+        Stage(InteriorPoint(widens=False, refines=False), is_final_at_rounding=True),
+    )
+
+
 def _finish_program(problem: Problem) -> Iterator[Stage]:
     assert isinstance(problem, Complementarity)
     return _member_by_member(problem, Stage(ActiveSet(), tuning.LAST_ACTIVE_SET))
@@ -220,12 +230,7 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
                 yield Stage(Multigrid(), tuning.MULTIGRID)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if _is_large_program(problem):
-        attempts = (
-            InteriorPoint(tries_guess=True),
-            InteriorPoint(widens=False),
-            InteriorPoint(widens=False, refines=False),
-        )
-        yield from _member_by_member(problem, *map(Stage, attempts))
+        yield from _program(problem)
     elif traits.factors_cheaply:
         yield Stage(Pivoting(), tuning.PIVOTING)
 
