@@ -68,7 +68,9 @@ def traffic(monkeypatch):
 def csr(matrix, dtype=torch.float64):
     matrix = scipy.sparse.csr_array(matrix).sorted_indices()
     with pytorch.quiet_sparse():
-        parts = map(torch.tensor, (matrix.indptr, matrix.indices, matrix.data))
+        arrays = (matrix.indptr, matrix.indices, matrix.data)
+        # NumPy gives an empty array the stride 0, which torch 2.5 keeps and then refuses.
+        parts = (torch.tensor(array).clone(memory_format=torch.contiguous_format) for array in arrays)
         return torch.sparse_csr_tensor(*parts, size=matrix.shape, dtype=dtype, check_invariants=True)
 
 
@@ -177,6 +179,16 @@ def test_a_sparse_operator_agrees_with_its_dense_matrix(traffic, shape, density)
     agree(M.scaled(backend.put(rows), backend.put(columns)).dense(), rows.mT * D * columns)
     agree(M.block_norms_squared(blocks)[0], np.linalg.norm(D[blocks], 2, axis=(1, 2)) ** 2, 1e-3)
     np.testing.assert_array_equal(M.to_scipy().toarray(), D)
+
+
+def test_a_sparse_diagonal_is_found_on_the_device(traffic):
+    D = np.random.default_rng(0).standard_normal((9, 9)).clip(0)
+    backend = choose({}, "torch", None, None)
+    M = load_matrix(backend, Layout(backend, (), ()), csr(D))
+    with traffic:
+        diagonal = M.diagonal()
+    assert traffic.read == []
+    np.testing.assert_array_equal(diagonal[0, 0], D.diagonal())
 
 
 N = 2100  # smaller sparse matrices are made dense to be factorised

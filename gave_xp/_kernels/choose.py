@@ -8,6 +8,8 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from .. import _tuning as tuning
+from .._backends import Backend
+from .._backends.gpu import Gpu, gpu_of
 from .._operators import Operator, Storage
 from .._types import Indices, Vectors
 from . import fallback
@@ -15,9 +17,12 @@ from .answer import Answer
 from .cpu import twins
 from .cpu.compressed_copy import CompressedRows
 from .cpu.steppers import DenseStepper, LocalEquation, SparseStepper
+from .cuda import table as cuda
+from .cuda.first_use import Record
 from .reference import survey as reference_survey
 from .reference.relaxation import ColouredSweeps
 from .reference.step import Rule, Stepper
+from .small import Definition, Iteration, SmallProblems, Twin
 
 
 def _compiles(M: Operator) -> bool:
@@ -61,7 +66,7 @@ def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int
     B = B if type(B) is float else _dense(B)
     if A is None or B is None:
         return None
-    return _compiled("dense_equation", "DenseEquation")(A, B, earlier_solves > 0)
+    return _compiled("equation.dense", "DenseEquation")(A, B, earlier_solves > 0)
 
 
 def chord_solver(problem: LocalEquation) -> Callable[[], WholeSolver] | None:
@@ -70,7 +75,7 @@ def chord_solver(problem: LocalEquation) -> Callable[[], WholeSolver] | None:
     if m < n or compressed_rows(problem) is None:
         return None
     A, B = (M.host_array()[0] for M in (problem.A, problem.B))  # type: ignore[index]
-    return lambda: _compiled("dense_equation", "DenseEquation")(A, B, True)
+    return lambda: _compiled("equation.dense", "DenseEquation")(A, B, True)
 
 
 def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
@@ -81,13 +86,13 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
         M = M.astype(np.float64, copy=False)
         # A small matrix is quicker as a dense one, unless it is tridiagonal.
         most = tuning.MOST_PIVOTED_DIAGONALS if n > tuning.RELAXED_ORDER else 3
-        below, above = _compiled("banded_lcp", "bandwidths")(M, most)
+        below, above = _compiled("lcp.banded", "bandwidths")(M, most)
         if below + above < most:
-            return _compiled("banded_lcp", "BandedLCP")(M, below, above)
+            return _compiled("lcp.banded", "BandedLCP")(M, below, above)
     if tuning.shares_factors(n, members_per_matrix):
         return None
     M = _dense(M) if n <= tuning.PIVOTING_ORDER else None
-    return None if M is None else _compiled("dense_lcp", "DenseLCP")(M)
+    return None if M is None else _compiled("lcp.dense", "DenseLCP")(M)
 
 
 def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
@@ -95,7 +100,7 @@ def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSo
     if fallback.is_switched_off or not m * n or min(m, n) > tuning.PIVOTING_ORDER:
         return None
     L = _dense(L)
-    return None if L is None else _compiled("dense_nnls", "DenseNNLS")(L, earlier_solves > 0)
+    return None if L is None else _compiled("nnls.dense", "DenseNNLS")(L, earlier_solves > 0)
 
 
 # Block steps
@@ -118,6 +123,26 @@ def _is_row_major(problem: LocalEquation) -> bool:
     return all(array is None or array.flags.c_contiguous for array in arrays)
 
 
+def _is_dense_pair(A: Operator, B: Operator) -> bool:
+    return A.storage is Storage.DENSE and B.storage in (Storage.DENSE, Storage.DIAGONAL)
+
+
+def _gpu_for_steps(problem: LocalEquation) -> Gpu | None:
+    """The device, if the CUDA step applies. Whether it is favoured depends on the size of the blocks."""
+    A = problem.A
+    if A.backend.on_host or not problem.is_plain or A.groups * A.entries < tuning.FUSED_STEP_ENTRIES:
+        return None
+    gpu = gpu_of(A.backend)
+    if gpu and _is_dense_pair(A, problem.B) and cuda.has_contiguous_rows(gpu, A, problem.B):
+        return gpu
+    return None
+
+
+def fused_step_seconds(problem: LocalEquation, height: int) -> float | None:
+    """The modelled time of a step on `height` rows, if the model gives it to the CUDA kernel. Nothing is built."""
+    return cuda.step_seconds(problem, height) if _gpu_for_steps(problem) else None
+
+
 def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
     if not fused or rule.jacobian:
         return Stepper(problem, rule)
@@ -125,6 +150,8 @@ def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
         return DenseStepper(problem, rule)
     if steps_on_single_rows(problem):
         return SparseStepper(problem, rule)
+    if gpu := _gpu_for_steps(problem):
+        return cuda.stepper(gpu, problem, rule)
     return Stepper(problem, rule)
 
 
@@ -149,6 +176,36 @@ def compressed_rows(problem: LocalEquation) -> CompressedRows | None:
     if is_in_memory and problem.batch == (1, 1) and problem.backend.bits == 64 and _is_large_dense(problem):
         return CompressedRows(problem.A, problem.B, _is_row_major(problem))
     return None
+
+
+# Whole iterations
+
+
+def whole_iteration(iteration: Iteration, problems: SmallProblems, definition: Definition) -> Twin | None:
+    """For many small square or tall problems on a GPU. On the host, whole solves do this work."""
+    A = problems.A
+    m, n = A.shape
+    groups, members_per_group = problems.b.shape[:2]
+    if A.backend.on_host or groups * members_per_group < tuning.FUSED_MEMBERS or not 0 < n <= m:
+        return None
+    gpu = gpu_of(A.backend)
+    if gpu and _is_dense_pair(A, problems.B):
+        return cuda.whole_iteration(gpu, iteration, problems, definition)
+    return None
+
+
+# For ``gave-xp check``
+
+
+def cuda_records(backend: Backend) -> dict[str, Record]:
+    """Each CUDA kernel's launches on the backend's device and in its precision, and any reason why it is not used."""
+    gpu = gpu_of(backend)
+    return cuda.records(gpu, backend.bits) if gpu else {}
+
+
+def describe_gpu(backend: Backend) -> dict[str, str] | None:
+    gpu = gpu_of(backend)
+    return cuda.describe(gpu) if gpu else None
 
 
 # Relaxation, small linear systems, and the study of a matrix

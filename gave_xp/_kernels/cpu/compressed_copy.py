@@ -58,7 +58,7 @@ class Compressed:
             self.visits = np.arange(m)
         else:
             # A diagonal ties each row to its number.
-            self.B = np.empty(m, np.float32)
+            self.B = np.empty(m if B.size else 0, np.float32)
             self.order = np.arange(m)
             self.visits = partition.rows
         self._fill(A, B, rows)
@@ -73,10 +73,11 @@ class Compressed:
         for start in range(0, rows.size, height):
             span = slice(start, start + height)
             part = rows[span]
-            self._compress(_panel(A, part), _panel(B, part), np.arange(part.size), places[span])
+            B_panel = _panel(B, part) if B.size else B
+            self._compress(_panel(A, part), B_panel, np.arange(part.size), places[span])
 
     def _compress(self, A: HostArray, B: HostArray, rows: Indices, places: Indices) -> None:
-        from . import compressed
+        from .blocks import compressed
 
         chunks = threads.chunk_count(rows.size * A.shape[1] // _SINGLE_PASS_DISCOUNT)
         threads.share(
@@ -91,7 +92,7 @@ class Compressed:
 
         After each stretch, yields the corrected x and, for each of its sweeps, the factor gained so far.
         """
-        from . import compressed
+        from .blocks import compressed
 
         # The round works in units that give its right-hand side length 1, which keeps float32 in range.
         rhs = -r[self.order] * self.unit
