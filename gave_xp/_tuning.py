@@ -87,6 +87,12 @@ MANY_RESTARTS = 30
 FEW_RESTARTS = 3
 MANY_RESTARTS_ORDER = 100
 MANY_PATHS_ORDER = 250
+# The exact search, in its counted work, of which a unit is about a second. The last resort covers 20 dense unknowns.
+LAST_SEARCH = 2.5
+# Where it is not sure to end, it gets about as long as the restarts take.
+SHORT_SEARCH = 0.25
+# A search that is forecast to take longer, which is from 28 dense unknowns on, is a worse hope than new starts.
+OVERTIME_SEARCH = 600
 
 
 # Which linear solver (_linear/choose.py)
@@ -96,6 +102,8 @@ DENSIFIED_SPARSE_ENTRIES = 150**2
 DENSIFIED_ENTRIES = 2**22
 # An operator is made dense by one product for each column, which only a small one can afford.
 DENSIFIED_OPERATOR_ENTRIES = 400**2
+# Or, where no iterative solve converges, one that takes 32 MB.
+LAST_DENSIFIED_OPERATOR_ENTRIES = 2**22
 # LAPACK's band solver beats SuperLU by a wide margin while the band has at most so many diagonals.
 MOST_DIAGONALS = 33
 # About half a minute of SuperLU.

@@ -44,10 +44,11 @@ def test_the_flow_step_conserves_water_and_minimises_the_energy(run):
     assert 0 < np.count_nonzero(example.new_depth) < example.cells
 
 
-def test_the_game_has_the_equilibrium_that_the_search_finds(run):
+def test_the_game_has_the_equilibria_that_the_search_finds(run):
     example = run("bimatrix_game")
-    (equilibrium,) = example.equilibria
-    np.testing.assert_allclose(example.strategies, equilibrium, atol=1e-6)
+    assert example.solutions.complete
+    assert len(example.equilibria) == len(example.by_supports) == 7
+    np.testing.assert_allclose(example.equilibria, example.nearest, atol=1e-12)
 
 
 def test_the_matrix_free_fit_is_that_of_the_whole_matrix(run):

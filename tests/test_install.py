@@ -31,7 +31,11 @@ def site(tmp_path):
 
 def test_the_wheel_is_complete_and_runs_the_demo_and_solves_a_file(site, tmp_path):
     def modules(folder):
-        return {path.relative_to(folder) for path in (folder / "gave_xp").rglob("*") if path.suffix in (".py", ".cu", ".cuh")}
+        return {
+            path.relative_to(folder)
+            for path in (folder / "gave_xp").rglob("*")
+            if path.suffix in (".py", ".cu", ".cuh")
+        }
 
     assert modules(site) == modules(ROOT)
     assert (site / "gave_xp" / "py.typed").is_file()

@@ -14,7 +14,7 @@ ROOT = Path(gx.__file__).parent
 # From the top down. A part may import from its own layer's parts that are named after it, and from any lower one.
 LAYERS = [
     "__main__", "_cli", "__init__", "io", "gallery", "theory", "distributed", "_api", "_driver", "methods", "_result",
-    "_problems", "_linear", "_kernels", "_operators", "_batch", "_backends", "_tuning", "_types",
+    "_search", "_problems", "_linear", "_kernels", "_operators", "_batch", "_backends", "_tuning", "_types",
 ]  # fmt: skip
 
 

@@ -59,6 +59,20 @@ def test_lcps(form, n, above):
         np.testing.assert_allclose(result.x, x, atol=1e-6)
 
 
+def test_eigenvalues_around_zero_and_no_transpose():
+    A, B, b, x = easy(450, 450)
+    np.testing.assert_allclose(gx.solve(without_transpose(A), B, np.stack([b, 2 * b])).x, [x, 2 * x], atol=1e-6)
+
+
+def test_a_deconvolution_keeps_to_the_faces_near_its_solution():
+    rng, pulse = np.random.default_rng(0), np.exp(-((np.arange(-15, 16) / 3) ** 2))
+    L = scipy.sparse.diags_array(pulse, offsets=range(-15, 16), shape=(1200, 1200), format="csr")
+    c = L @ (rng.random(1200) < 0.02) + 0.01 * rng.standard_normal(1200)
+    result = gx.nnls(Products(L), c)
+    assert result.method == "projected-gradient -> projected-cg"
+    assert result.residual_norm == pytest.approx(scipy.optimize.nnls(L.toarray(), c)[1], rel=1e-9)
+
+
 def test_a_loose_constraint_excuses_no_row_of_an_operator():
     M = aslinearoperator(np.array([[1.0, 0, 1, 0], [0, 1, 1, 1], [-1, -1, 0, 0], [0, -1, 0, 0]]))
     result = gx.solve_lcp(M, [-1, -2, 1, 1e9], lower=[-np.inf, -np.inf, 0, 0])

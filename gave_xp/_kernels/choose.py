@@ -249,3 +249,8 @@ def components(graph: Any) -> tuple[int, Indices]:
     from scipy.sparse.csgraph import connected_components
 
     return connected_components(graph != 0, directed=False)
+
+
+def fill_counter() -> Callable[[Any, float], tuple[float, float]] | None:
+    """What counts the entries and flops of a sparse factorisation. In Python that would cost more than it saves."""
+    return None if fallback.is_switched_off else _compiled("minimum_degree", "count_fill")

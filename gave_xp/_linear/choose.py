@@ -52,8 +52,9 @@ def _is_narrow(M: Operator) -> bool:
 
 def dense_fits(backend: Backend, shape: Shape, count: int = 1) -> bool:
     """Whether `count` dense factorisations have room: the matrix, a temporary, and a Gram matrix with its factors."""
-    size = count * backend.bits / 8 * (2 * math.prod(shape) + 2 * min(shape) ** 2)
-    return size <= tuning.SURELY_FREE_BYTES or size <= tuning.MEMORY_SHARE * backend.free_memory()
+    entries = math.prod(shape)
+    size = count * backend.bits / 8 * (2 * entries + 2 * min(shape) ** 2)
+    return entries <= backend.most_factored_entries and backend.fits(size)
 
 
 def sparse_fill(*terms: Operator) -> Fill:
@@ -91,11 +92,22 @@ def by_products(M: Operator, rtol: float | None) -> Solve:
     # GMRES needs no transpose, and does not square the condition number.
     def solve(r: Vectors) -> Vectors:
         d, converged = gmres.solve(M, r, rtol)
-        if converged or not M.has_rmatvec:
+        if converged:
             return d
-        return d + krylov.least_squares(M, r - M.matvec(d), rtol)
+        if M.has_rmatvec:
+            return d + krylov.least_squares(M, r - M.matvec(d), rtol)
+        # Without a transpose no Krylov method is left for eigenvalues that surround 0.
+        is_small = math.prod(r.shape) * n <= tuning.LAST_DENSIFIED_OPERATOR_ENTRIES
+        return _by_columns(M, r) if is_small else d
 
     return solve
+
+
+def _by_columns(M: Operator, r: Vectors) -> Vectors:
+    xp = M.backend.xp
+    formed = Dense(M.backend, M.dense())
+    d = dense.pseudo_inverse(formed, once=True, careful=True)(xp.reshape(r, (formed.groups, -1, r.shape[-1])))
+    return xp.reshape(d, r.shape)
 
 
 def _small_gram(M: Operator) -> Operator:

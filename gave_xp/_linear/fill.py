@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backends import Backend
-from .._kernels import fallback
+from .._kernels import choose as kernels
 from .._types import HostArray
 
 _BYTES_PER_ENTRY = 48  # in each of two factors: a value, an index, and SuperLU's room to grow
@@ -46,10 +46,8 @@ def forecast(matrix: Any) -> Fill:
         min(envelope.flops, _MESH_FLOPS * widest**3 + _MESH_ENTRIES * matrix.nnz),
     )
     is_safe_guess = as_mesh.flops <= slight and 2 * envelope.flops <= tuning.MOST_SPARSE_FLOPS
-    if is_safe_guess or fallback.is_switched_off:
+    if is_safe_guess or (count_fill := kernels.fill_counter()) is None:
         return as_mesh
-
-    from .._kernels.cpu.minimum_degree import count_fill
 
     # If the widest front alone is too costly, the graph is nearly a tree or else hopeless. A short count tells which.
     is_hopeless_unless_tree = widest**3 / 3 > tuning.MOST_SPARSE_FLOPS

@@ -45,8 +45,9 @@ def _cycle(M: Operator, r: Vectors) -> Vectors:
         basis[:, k : k + 1, :] = v
         known = basis[:, : k + 1, :]
         v = xp.reshape(M.matvec(xp.reshape(v, r.shape)), v.shape)
-        overlaps = v @ known.mT
-        v = v - overlaps @ known  # classical Gram–Schmidt: a cycle is short, and the restart repairs its loss
+        # Classical Gram–Schmidt: a cycle is short, and the restart repairs its loss.
+        overlaps = backend.matmul(v, known.mT)
+        v = v - backend.matmul(overlaps, known)
         length = backend.norm(v)
         hessenberg[:, k : k + 1, : k + 2] = xp.concat([overlaps, length], axis=-1)
         v = v / (length + backend.tiny)

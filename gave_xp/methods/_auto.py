@@ -17,6 +17,7 @@ from ._accelerated import Accelerated
 from ._active_set import ActiveSet
 from ._base import Method, Stage, check_choice
 from ._compressed import CompressedSweeps
+from ._enumerate import Enumerate
 from ._gradient import ProjectedGradient
 from ._interior import InteriorPoint
 from ._lawson_hanson import LawsonHanson
@@ -27,6 +28,7 @@ from ._newton import GaussNewton, Newton
 from ._peaceman_rachford import PeacemanRachford
 from ._picard import RefinedPicard
 from ._pivoting import Pivoting
+from ._projected_cg import ProjectedCG
 from ._psor import PSOR
 from ._sla import SLA
 from ._smoothing import SmoothingNewton
@@ -61,17 +63,8 @@ class Auto(Method):
         return (stage._replace(method=stage.method.unfused()) for stage in stages)
 
     def finishing(self, problem: Problem, last: Method | None) -> Callable[[Problem], Iterator[Stage]] | None:
-        if isinstance(problem, Gave):
-            return lambda strict: self._as_asked(_finish_equation(strict))
-        if isinstance(last, InteriorPoint) and not isinstance(problem, Regression):
-            return _finish_program
-        # No residual test bounds the error of an ill-conditioned problem, so direct methods go on to all the digits.
-        # Iterative ones converge only where that is not needed, and would be slowed many times over.
-        if last is None:
-            is_direct = problem.traits.factors_cheaply and not _shares_factors(problem)
-        else:
-            is_direct = not isinstance(last, PSOR | Multigrid | PeacemanRachford) and problem.traits.can_factor
-        return _finish_directly if is_direct else None
+        route = _finishing_route(problem, last)
+        return route and (lambda strict: self._as_asked(route(strict)))
 
     def advice(self, problem: Problem) -> str:
         if reason := why_solvable(problem):
@@ -95,6 +88,21 @@ def _route(problem: Problem) -> Iterator[Stage]:
     elif isinstance(problem, Complementarity):
         yield from _quick_lcp(problem)
         yield from _thorough_lcp(problem)
+        yield from _last_search(problem)
+
+
+def _finishing_route(problem: Problem, last: Method | None) -> Callable[[Problem], Iterator[Stage]] | None:
+    if isinstance(problem, Gave):
+        return _finish_equation
+    if isinstance(last, InteriorPoint) and not isinstance(problem, Regression):
+        return _finish_program
+    # No residual test bounds the error of an ill-conditioned problem, so direct methods go on to all the digits.
+    # Iterative ones converge only where that is not needed, and would be slowed many times over.
+    if last is None:
+        is_direct = problem.traits.factors_cheaply and not _shares_factors(problem)
+    else:
+        is_direct = not isinstance(last, PSOR | Multigrid | PeacemanRachford) and problem.traits.can_factor
+    return _finish_directly if is_direct else None
 
 
 def _overtime(problem: Problem) -> Iterator[Stage]:
@@ -107,9 +115,24 @@ def _overtime(problem: Problem) -> Iterator[Stage]:
         yield Stage(PSOR(), tuning.WHILE_PROGRESSING)
     if isinstance(problem, Regression):  # it is convex, so another start is no help
         return
+    if Enumerate.is_affordable(problem, tuning.OVERTIME_SEARCH):
+        yield Stage(Enumerate())  # for as long as the time limit allows
     for seed in itertools.count(tuning.MANY_RESTARTS):
         yield Stage(Newton(), tuning.RESTARTED_NEWTON, balanced=is_equation, start=seed)
         yield Stage(SmoothingNewton(), tuning.SMOOTHING, balanced=is_equation, start=seed)
+
+
+def _early_search(problem: Problem) -> Iterator[Stage]:
+    """A tiny problem, or one that falls into small blocks, is searched sooner than restarts would solve it."""
+    if not isinstance(problem, Regression) and Enumerate.is_cheap(problem):
+        yield Stage(Enumerate(tuning.SHORT_SEARCH))
+
+
+def _last_search(problem: Problem) -> Iterator[Stage]:
+    if Enumerate.is_affordable(problem, tuning.LAST_SEARCH):
+        yield Stage(Enumerate(tuning.LAST_SEARCH))
+    elif Enumerate.is_affordable(problem, tuning.OVERTIME_SEARCH):  # it cannot end, but may well meet a solution
+        yield Stage(Enumerate(tuning.SHORT_SEARCH))
 
 
 def _has_many_right_hand_sides(problem: Problem) -> bool:
@@ -159,6 +182,8 @@ def _thorough_equation(problem: Problem) -> Iterator[Stage]:
     # A small problem may have another solution, with less rounding, that is cheap to look for.
     newton = tuning.TALL_NEWTON if traits.is_tall else tuning.LONG_NEWTON
     yield Stage(Newton(), newton, balanced=True, is_final_at_rounding=not traits.is_small)
+    if not traits.is_tall:
+        yield from _early_search(problem)
 
     if not traits.is_twice_as_tall:
         smoothing = tuning.LONG_SMOOTHING if traits.is_small else tuning.SMOOTHING
@@ -176,6 +201,7 @@ def _thorough_equation(problem: Problem) -> Iterator[Stage]:
             yield Stage(Newton(), tuning.RESTARTED_NEWTON, balanced=True, start=seed)
     if traits.is_tall and traits.has_rmatvec:
         yield Stage(GaussNewton())
+    yield from _last_search(problem)  # after the descent, since a proof that there is no solution ends the solve
 
 
 def _finish_equation(problem: Problem) -> Iterator[Stage]:
@@ -243,8 +269,11 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
     is_large = n > tuning.LARGE_SPARSE_ORDER
     if is_large and not traits.can_factor_each_group and traits.is_convex:
         yield Stage(ProjectedGradient(), Budget(limit=across))
+        if not traits.can_factor:
+            yield Stage(ProjectedCG())
     newton = Budget(limit=30 + across, patience=15 if is_large else 6)
     yield Stage(Newton(), newton, is_final_at_rounding=not traits.is_small)
+    yield from _early_search(problem)
     if not _is_large_program(problem):
         yield from _member_by_member(problem, Stage(InteriorPoint()))
     yield Stage(SmoothingNewton(), start="given")

@@ -3,6 +3,8 @@
 See Amestoy, Davis and Duff, *An approximate minimum degree ordering algorithm*. An eliminated node becomes an
 *element*, which lists the clique that it leaves. A node that is still to be eliminated, a *variable*, lists its
 elements and the variables that it was joined to at the start. Variables with equal lists merge, and add their weights.
+
+SciPy and QDLDL order a matrix only on the way to factorising it, which is what the count is there to decide on.
 """
 
 import math
