@@ -44,3 +44,9 @@ def fits_as_well(L, c, reference):
 
     allowed = misfit(reference) + FIT_RTOL * np.linalg.norm(c, axis=-1)
     return lambda x: (x >= 0).all(axis=-1) & (misfit(x) <= allowed)
+
+
+def fits_within(L, c, lower, upper, reference):
+    """The same for x between bounds."""
+    allowed = np.linalg.norm(L @ reference - c) + FIT_RTOL * np.linalg.norm(c)
+    return lambda x: ((lower <= x) & (x <= upper)).all() and np.linalg.norm(L @ x - c) <= allowed

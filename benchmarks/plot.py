@@ -26,9 +26,7 @@ def draw(tables):
         name, color = ("gave_xp is faster", "C0") if row.ratio >= 1 else ("the peer is faster", "C1")
         legend[name] = axes.barh(y, row.ratio - 1, left=1, height=0.7, color=color)
         axes.text(1.01, y, factor(row.ratio), va="center", size=8, transform=axes.get_yaxis_transform())
-        if row.target:
-            (legend["target"],) = axes.plot(row.target, y, "kd", markersize=4)
-        values += [row.ratio, row.target or 1]
+        values.append(row.ratio)
     axes.axvline(1, color="k", linewidth=1)
     axes.set(xscale="log", xlim=(min(values) / 1.5, max(values) * 1.5), ylim=(len(rows), -1))
     axes.set_xlabel("speed-up: the peer's time over gave_xp's")
@@ -43,5 +41,5 @@ def draw(tables):
     axes.tick_params(axis="x", labeltop=True, labelsize=8)
     axes.grid(axis="x", color="0.92")
     axes.set_axisbelow(True)
-    figure.legend(legend.values(), legend, loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside upper right", ncols=2, frameon=False)
     return figure
