@@ -93,13 +93,14 @@ class Result:
             except ImportError as error:
                 raise ImportError("Plots need Matplotlib: `pip install matplotlib` (the extra `plot`).") from error
             ax = pyplot.subplots(layout="constrained")[1]
-        points = [(check.nit, np.max(check.residual_norm, initial=0), check.method) for check in self.history]
-        joint = points[:1]
-        for method, stretch in itertools.groupby(points[1:] or points, key=lambda point: point[2]):
-            line = [*joint, *stretch]
-            ax.plot([point[0] for point in line], [point[1] for point in line], ".-", label=method)
+        checks = [check._replace(residual_norm=np.max(check.residual_norm, initial=0)) for check in self.history]
+        joint = checks[:1]  # each line begins where the one before it ends
+        for method, stage in itertools.groupby(checks[1:] or checks, key=lambda check: check.method):
+            line = [*joint, *stage]
+            ax.plot([check.nit for check in line], [check.residual_norm for check in line], ".-", label=method)
             joint = line[-1:]
-        ax.set(xlabel="iterations", ylabel="residual", yscale="log" if any(p[1] > 0 for p in points) else "linear")
+        has_logarithm = any(check.residual_norm > 0 for check in checks)
+        ax.set(xlabel="iterations", ylabel="residual", yscale="log" if has_logarithm else "linear")
         ax.legend()
         return ax
 
@@ -143,7 +144,10 @@ class State:
     """A solve in progress. `x` and the true `residual_norm` are computed only if they are asked for."""
 
     def __init__(self, nit: Any, method: str, x: Callable[[], Array], residual_norm: Callable[[], Any]) -> None:
-        self.nit, self.method, self._x, self._residual_norm = nit, method, x, residual_norm
+        self.nit = nit
+        self.method = method
+        self._x = x
+        self._residual_norm = residual_norm
 
     @functools.cached_property
     def x(self) -> Array:

@@ -120,7 +120,9 @@ def choose(arguments: dict[str, Any], library: str | None, device: Any, dtype: A
         example = _common_place(own) if device is None else next(iter(own.values()))
         if library is None and device is None:
             _refuse_host_arrays(arguments, example)
-        library, device = library_of(example), device_of(example) if device is None else device
+        library = library_of(example)
+        if device is None:
+            device = device_of(example)
     if library in (None, "numpy"):
         if device is not None and str(device) != "cpu":
             raise ValueError(f"NumPy has no device {device!r}: pass backend='cupy' or backend='torch' with it")
@@ -129,7 +131,8 @@ def choose(arguments: dict[str, Any], library: str | None, device: Any, dtype: A
         backend = Backend(example.__array_namespace__(), device, 32)  # type: ignore[union-attr]
     else:
         module = _module(str(library))
-        backend = (module.TorchBackend if library == "torch" else module.CuPyBackend)(module.find_device(device), 32)
+        kind = module.TorchBackend if library == "torch" else module.CuPyBackend
+        backend = kind(module.find_device(device), 32)
     if dtype is not None and bits == 64 and not backend.has_float64:
         raise ValueError(f"dtype is float64, which device {backend.device} lacks; expected float32")
     return backend if bits == 32 else backend.widest
