@@ -132,20 +132,32 @@ def test_success_does_not_rest_on_float32_products(traffic, monkeypatch):
 # Stages on the host
 
 
-@pytest.mark.parametrize(("n", "on_host"), [(6, True), (330, False)])
-def test_auto_goes_to_the_host_for_small_equations_only(traffic, n, on_host):
-    A, b = np.eye(n) / 2, np.ones(n)  # x/2 − |x| is never positive
-    with traffic, pytest.warns(gx.ConvergenceWarning):
-        result = gx.solve(A, 1, b, backend="torch")
-    assert ("sla (host)" in result.method) == ("host" in result.method) == (max(traffic.read) > n) == on_host
+@pytest.fixture
+def no_advice(monkeypatch):
+    """The advice after a failure studies the matrices on the host, which would hide what the methods read."""
+    monkeypatch.setattr(gx.methods.Auto, "advice", lambda self, problem: "")
 
 
-@pytest.mark.parametrize(("n", "on_host"), [(4, True), (650, False)])
-def test_auto_pivots_on_the_host_for_small_lcps_only(traffic, n, on_host):
+def host_methods(result):
+    return {stage.removesuffix(" (host)") for stage in result.method.split(" -> ") if stage.endswith(" (host)")}
+
+
+@pytest.mark.parametrize(("n", "on_host"), [(6, {"enumerate"}), (60, {"sla"}), (330, set())], ids=str)
+def test_auto_goes_to_the_host_for_small_equations_only(traffic, no_advice, n, on_host):
+    A = np.eye(n) / 2 + 1 / (4 * n)  # its rows sum to 3/4, so Ax − |x| is not positive where |x| is largest
     with traffic, pytest.warns(gx.ConvergenceWarning):
-        result = gx.solve_lcp(-np.eye(n), -np.ones(n), backend="torch", dtype="float32")  # w = −x − 1 is negative
-    assert ("lemke (host)" in result.method) == ("host" in result.method) == on_host
-    assert on_host or sum(size > n for size in traffic.read) == 1  # the pattern, in which blocks are looked for
+        result = gx.solve(A, 1, np.ones(n), backend="torch")
+    assert host_methods(result) == on_host
+    assert (max(traffic.read) > n) == bool(on_host)
+
+
+@pytest.mark.parametrize(("n", "on_host"), [(4, {"enumerate"}), (60, {"lemke"}), (650, set())], ids=str)
+def test_auto_pivots_on_the_host_for_small_lcps_only(traffic, no_advice, n, on_host):
+    M = -np.eye(n) - 1 / n  # w = Mx − 1 is negative
+    with traffic, pytest.warns(gx.ConvergenceWarning):
+        result = gx.solve_lcp(M, -np.ones(n), backend="torch", dtype="float32")
+    assert host_methods(result) == on_host
+    assert (max(traffic.read) > n) == bool(on_host)
 
 
 @pytest.mark.parametrize(("n", "on_host"), [(5, False), (30, True), (2001, True)])

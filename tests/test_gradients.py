@@ -370,7 +370,6 @@ def test_a_derivative_is_never_lost_in_silence():
         lcp(hidden, q)
 
 
-@pytest.mark.filterwarnings("ignore:`torch.jit.script:DeprecationWarning")
 def test_a_tangent_is_never_lost_in_silence():
     forward_ad = torch.autograd.forward_ad
     with forward_ad.dual_level(), torch.no_grad():

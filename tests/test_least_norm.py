@@ -7,7 +7,7 @@ from test_gradients import Operator, assert_close, leaf
 
 import gave_xp as gx
 
-pytestmark = [pytest.mark.torch, pytest.mark.filterwarnings("ignore:`torch.jit.script:DeprecationWarning")]
+pytestmark = pytest.mark.torch
 torch = pytest.importorskip("torch")
 
 # A box lands on four corners. Impulses that differ by a multiple of (1, −1, −1, 1) have the same effect.

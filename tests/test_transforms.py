@@ -8,7 +8,7 @@ from test_gradients import SOLVERS, Operator, case, lcp, leaf, outputs
 import gave_xp as gx
 
 # torch's own forward mode uses a part of torch that is deprecated.
-pytestmark = [pytest.mark.torch, pytest.mark.filterwarnings("ignore:`torch.jit.script:DeprecationWarning")]
+pytestmark = pytest.mark.torch
 torch = pytest.importorskip("torch")
 func = torch.func
 KINDS = [*SOLVERS, "bounded", "diagonal", "tall"]
