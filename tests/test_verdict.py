@@ -175,6 +175,22 @@ def test_a_mesh_beside_one_in_other_units(k, size):
 # Regressions
 
 
+@pytest.mark.parametrize("method", ["auto", "psor", "multigrid"])
+@pytest.mark.parametrize("missing_bound", [-np.inf, -1e12])
+@pytest.mark.parametrize("share", [0.002, 0.9])
+def test_a_shifted_mesh_with_unbounded_nodes(method, missing_bound, share):
+    rng = np.random.default_rng(0)
+    M = gx.gallery.obstacle(30)[0] / 31**2
+    x, slack, force, shift = rng.random((4, 900))
+    shift = 1e6 * (1 + shift)
+    is_held = rng.random(900) < 0.1
+    lower = np.where(rng.random(900) < share, missing_bound, x - slack)
+    lower = np.where(is_held, x, lower)
+    result = gx.solve_lcp(M, is_held * force - M @ (x + shift), lower=lower + shift, method=method)
+    assert result.success
+    np.testing.assert_allclose(result.x - shift, x, atol=1e-4)  # rounding times κ; rtol would allow 0.1
+
+
 def fit(rng, exact):
     """L, c and the only solution. A gradient that the bounds account for is planted too."""
     n = int(rng.integers(1, 8))

@@ -30,7 +30,7 @@ class Products:
         self.operator = operator
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.takes_tensors = type(operator.dtype).__module__ == "torch"
-        self.dtype = operator.dtype if self.takes_tensors else np.dtype(operator.dtype)
+        self.dtype = operator.dtype if self.takes_tensors else np.dtype(type_name(operator.dtype))
 
     @property
     def library(self) -> str | None:

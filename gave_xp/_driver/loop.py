@@ -86,8 +86,12 @@ class Driver(SolveState):
     def _finish(self, method: Method, observe: Observer) -> None:
         """Take answers that pass on to more digits, where the method can. None is made to fail by it."""
         problem = self.problem
-        route = method.finishing(problem, self.last_method)
-        if route is None or (stricter := problem.stricter(self.x)) is None:
+        if route := method.finishing(problem, self.last_method):
+            stricter = problem.stricter(self.x)
+        else:
+            route = method.route
+            stricter = problem.recentred(self.x)
+        if stricter is None:
             return
         strict, unit = stricter
         strict.tolerance = np.where(self.solved, strict.tolerance, np.inf)

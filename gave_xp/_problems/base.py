@@ -198,6 +198,10 @@ class Problem:
         """The problem with a test that x fails if more steps would give it more digits; None if they would not."""
         return None
 
+    def recentred(self, x: Vectors) -> Rescaled | None:
+        """The problem with its test measured from x, if that shows a distant origin to have loosened it; else None."""
+        return None
+
     @property
     def balanced(self) -> Rescaled:
         """The problem with rows and columns of like size."""

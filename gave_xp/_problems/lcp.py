@@ -14,10 +14,12 @@ from .complementarity import Bounds, Complementarity
 from .lcp_system import LCPSystem
 from .lcp_verdict import LCPVerdict
 from .scaling import power_of_two
-from .verdict import ROUNDINGS
+from .verdict import FAR_OFF, ROUNDINGS
 
 # q is lost in Mx if the default rtol of ‖q‖∞ is under the rounding of Mx. These are the defaults, by bits.
 _LOSING_RTOL = {32: 1e-5, 64: 1e-8}
+# A bound that is nearer to x than this share of its distance from 0 looks to have been shifted along with it.
+_ANCHOR_SHARE = 0.01
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -127,7 +129,37 @@ class LCP(Complementarity):
         )
 
     def stricter(self, x: Vectors) -> Rescaled | None:
-        problem = dataclasses.replace(self, verdict=dataclasses.replace(self.verdict, to_rounding=True))
+        return self._judged_by(dataclasses.replace(self.verdict, to_rounding=True))
+
+    def recentred(self, x: Vectors) -> Rescaled | None:
+        """A variable that is free, or has only loose bounds, has no corner that moves with a shift of x.
+
+        It is put at 0, so the shift counts as drive. Near the answer it can stay where it is instead.
+        """
+        if self.bounds.are_standard:
+            return None
+        backend = self.backend
+        xp = backend.xp
+        blocks = self.system.blocks
+        z, _ = self.point(x)
+        bound = self.lower
+        if self.bounds.has_upper:
+            bound = xp.where(self.upper - z < z - self.lower, self.upper, self.lower)
+        is_anchored = abs(z - bound) < _ANCHOR_SHARE * abs(z)
+        corner = xp.where(is_anchored, bound, z)
+        drive = blocks.largest_entry(self.M.matvec(corner) - self.b)
+
+        # With no anchor, all that is left of the drive is the violation itself.
+        has_anchor = blocks.largest_entry(backend.cast(is_anchored)) > 0
+        is_inflated = has_anchor & (drive < self.verdict.drive / FAR_OFF)
+        if not bool(xp.any(is_inflated)):
+            return None
+        return self._judged_by(
+            dataclasses.replace(self.verdict, drive=xp.where(is_inflated, drive, self.verdict.drive))
+        )
+
+    def _judged_by(self, verdict: LCPVerdict) -> Rescaled:
+        problem = dataclasses.replace(self, verdict=verdict)
         problem._point = self._point
         return Rescaled(problem)
 
