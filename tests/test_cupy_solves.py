@@ -190,7 +190,8 @@ def test_prepared_solvers_send_their_matrices_once(cp):
 
 def test_singular_matrices_and_failures_raise_nothing(cp):
     assert quietly(gx.solve, cp.asarray(np.ones((3, 3))), 0, [1, 1, 1], method="picard").success
-    assert "sla (host)" in quietly(gx.solve, cp.asarray(np.eye(3) / 2), 1, [1, 1, 1]).method
+    assert "enumerate (host)" in quietly(gx.solve, cp.asarray(np.eye(3) / 2), 1, [1, 1, 1]).method
+    assert "sla (host)" in quietly(gx.solve, cp.asarray(np.eye(60) / 2 + 1 / 240), 1, [1] * 60).method
 
 
 def test_the_solve_runs_on_the_arrays_device_whichever_is_current(cp):

@@ -138,3 +138,16 @@ def test_a_large_sparse_regression_finds_a_planted_answer():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         gx.asymmetric_ridge(**{"L": np.ones((3, 2)), "c": [1, 2, 3], "lam": 1, "mu": 2} | changes)
+
+
+def test_an_exact_fit_between_bounds_ends_at_once(monkeypatch):
+    rng = np.random.default_rng(0)
+    L = rng.random((40, 300))
+    c = L @ rng.standard_normal(300).clip(0)
+    lower = -rng.random(300) * (rng.random(300) < 0.5)
+    upper = lower + 2 * rng.random(300) + 0.01
+    runs = []
+    bvls = scipy.optimize.lsq_linear
+    monkeypatch.setattr(scipy.optimize, "lsq_linear", lambda *a, **k: runs.append(bvls(*a, **k)) or runs[-1])
+    assert gx.nnls(L, c, lower=lower, upper=upper, method=gx.methods.Auto(fused=False)).success
+    assert 0 < max(run.nit for run in runs) < 300

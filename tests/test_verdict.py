@@ -191,6 +191,30 @@ def test_a_shifted_mesh_with_unbounded_nodes(method, missing_bound, share):
     np.testing.assert_allclose(result.x - shift, x, atol=1e-4)  # rounding times κ; rtol would allow 0.1
 
 
+def test_a_loose_bound_beside_a_loose_row_that_rests_on_a_negative_one():
+    rng = np.random.default_rng(0)
+    M = gx.gallery.obstacle(60)[0] / 61**2
+    x = rng.random(3600)
+    lower = x - rng.random(3600)
+    w = np.zeros(3600)
+    x[0] = lower[0] = -0.5
+    w[0] = 1e9
+    lower[1] = -1e20
+    np.testing.assert_allclose(gx.solve_lcp(M, w - M @ x, lower=lower, method="psor").x, x, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_sparse_matrix_whose_units_hide_its_diagonal(seed):
+    rng = np.random.default_rng(seed)
+    links = rng.standard_normal((250, 250)) * (rng.random((250, 250)) < 0.012)
+    M = links + np.diag(1.1 * abs(links).sum(axis=1) + 0.1 - links.diagonal())
+    t = rng.standard_normal(250)
+    x = t.clip(0)
+    rows, columns = 10 ** rng.uniform(-12, 12, (2, 250))
+    result = gx.solve_lcp(scipy.sparse.csr_array(rows[:, None] * M * columns), rows * (x - t - M @ x))
+    np.testing.assert_allclose(result.x * columns, x, atol=1e-5)
+
+
 def fit(rng, exact):
     """L, c and the only solution. A gradient that the bounds account for is planted too."""
     n = int(rng.integers(1, 8))

@@ -5,6 +5,9 @@ import numpy as np
 from .._types import HostArray
 
 _STEPS_PER_COLUMN = 30  # SciPy's default of 3 is too few for nearly dependent columns
+# BVLS ends when a step gains less than this share of the cost. Any gain should count, but the share of a cost at
+# rounding level must not underflow, or a step that gains nothing would be repeated until the limit.
+_ANY_GAIN = 1e-100
 
 
 def bounded_least_squares(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray) -> HostArray:
@@ -33,6 +36,6 @@ def bounded_least_squares(L: HostArray, c: HostArray, lower: HostArray, upper: H
     if is_movable.any():
         left = c - L[:, ~is_movable] @ lower[~is_movable]
         bounds = (lower[is_movable], upper[is_movable])
-        limits = {"tol": np.finfo(float).tiny, "max_iter": _STEPS_PER_COLUMN * n}
+        limits = {"tol": _ANY_GAIN, "max_iter": _STEPS_PER_COLUMN * n}
         x[is_movable] = scipy.optimize.lsq_linear(L[:, is_movable], left, bounds, method="bvls", **limits).x
     return x.clip(lower, upper)

@@ -185,8 +185,8 @@ def _lost_to_underflow(system: LCPSystem, q: Vectors, b: Vectors) -> Vectors | N
 def _least_drive(system: LCPSystem, b: Vectors, bounds: Bounds, nearest: Vectors) -> tuple[Vectors, Vectors]:
     """For each row, the largest violation in its block at a corner of the box; and that corner.
 
-    The corner is the one with the least: the point nearest to 0, which loose bounds do not move, or that at the lower
-    or the upper bounds, which moves with a shift of x.
+    The corner is the one with the least: the point nearest to 0, which loose bounds do not move; that at the lower
+    or the upper bounds, which moves with a shift of x; or the first with each entry at any bound that w drives it to.
     """
     backend = system.backend
     xp = backend.xp
@@ -196,10 +196,16 @@ def _least_drive(system: LCPSystem, b: Vectors, bounds: Bounds, nearest: Vectors
 
     if bounds.are_standard:
         return drive_at(nearest, -b), nearest
+    w = system.M.matvec(nearest) - b
+    drive = drive_at(nearest, w)
     corner = nearest
-    drive = drive_at(corner, system.M.matvec(corner) - b)
-    for bound in (bounds.lower, bounds.upper)[: 1 + bounds.has_upper]:
-        other = xp.where(xp.isfinite(bound), bound, nearest)
+    sides = (bounds.lower, bounds.upper) if bounds.has_upper else (bounds.lower,)
+    others = [xp.where(xp.isfinite(bound), bound, nearest) for bound in sides]
+    # A loose constraint has a huge w, which counts as a violation until its variable is at the bound.
+    stepped = nearest - w
+    clipped = bounds.clip(backend, stepped)
+    others.append(xp.where(clipped != stepped, clipped, nearest))
+    for other in others:
         if bool(xp.any(other != nearest)):
             other_drive = drive_at(other, system.M.matvec(other) - b)
             is_less = other_drive < drive

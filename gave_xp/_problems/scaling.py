@@ -14,6 +14,12 @@ _SINKHORN_ROUNDS = 8  # enough to bring sums that are 1e±20 apart within a smal
 _MOST_RUIZ_ROUNDS = 12
 # Lines whose largest entries are within this factor count as alike. Scaling them would only add jumps of two.
 _ALIKE = 4
+# A diagonal entry under this share of its lines' maxima may be an accident of the caller's units.
+_LOST_DIAGONAL = 2**-6
+# It was one if other units bring every entry within this factor of the diagonal.
+_STRONG_DIAGONAL = 2**6
+_MOST_OSBORNE_ROUNDS = 60  # units that are 1e±15 apart need about 40
+_LEAST_OSBORNE_GAIN = 0.97  # a round that leaves more of the largest entry has met the matrix's own weakness
 
 
 def host_power_of_two(sizes: HostArray) -> HostArray:
@@ -70,7 +76,41 @@ def ruiz(M: Operator) -> tuple[Vectors, Vectors]:
         maxima = _line_maxima(studied.scaled(studied.backend.put(rows), studied.backend.put(columns)))
         if all(((line == 0) | (line * math.sqrt(_ALIKE) >= 1)).all() for line in maxima):
             break
+    rows, columns = _with_diagonal_restored(studied, rows, columns)
     return backend.put(_nearest_power_of_two(rows)), backend.put(_nearest_power_of_two(columns))
+
+
+def _with_diagonal_restored(M: Operator, rows: HostArray, columns: HostArray) -> tuple[HostArray, HostArray]:
+    """Ruiz's factors, or better ones for each group whose strong diagonal they have lost.
+
+    Many scalings give a sparse matrix the same maxima, and Ruiz's keeps much of the caller's units. So the diagonal is
+    set to 1, and Osborne's balancing (1960), which leaves it so, evens out each row against its column.
+    """
+    diagonal = abs(M.backend.get(M.diagonal()))
+    scaled_diagonal = rows * diagonal * columns
+    weakest = scaled_diagonal.min(axis=-1, keepdims=True)
+    is_lost = (weakest > 0) & (weakest < _LOST_DIAGONAL)
+    if not is_lost.any():
+        return rows, columns
+
+    lift = np.where(is_lost, scaled_diagonal, 1) ** -0.5
+    new_rows = rows * lift
+    new_columns = columns * lift
+    is_restored = np.zeros_like(is_lost)
+    previous = np.inf
+    for _ in range(_MOST_OSBORNE_ROUNDS):
+        row_maxima, column_maxima = _line_maxima(M.scaled(M.backend.put(new_rows), M.backend.put(new_columns)))
+        largest = row_maxima.max(axis=-1, keepdims=True)
+        is_restored = is_lost & (largest <= _STRONG_DIAGONAL)
+        is_open = is_lost & (largest > _ALIKE) & (largest < _LEAST_OSBORNE_GAIN * previous)
+        if not is_open.any():
+            break
+        previous = largest
+        # Half of Osborne's step, since both ends of an entry move at once.
+        step = np.where(is_open, column_maxima / row_maxima, 1) ** 0.25
+        new_rows = new_rows * step
+        new_columns = new_columns / step
+    return np.where(is_restored, new_rows, rows), np.where(is_restored, new_columns, columns)
 
 
 def _line_maxima(M: Operator) -> tuple[HostArray, HostArray]:
