@@ -7,11 +7,11 @@ from . import methods
 from ._api.equation import Solver, solve
 from ._api.lcp import LCPSolver, solve_lcp
 from ._api.regression import NNLSSolver, asymmetric_ridge, nnls
-from ._api.solutions import all_lcp_solutions, all_solutions
 from ._result import ConvergenceWarning, LCPResult, RegressionResult, Result, Solutions, Status
 
 if TYPE_CHECKING:
     from . import distributed, gallery, io, theory
+    from ._api.solutions import all_lcp_solutions, all_solutions
 
 __all__ = [
     "ConvergenceWarning",
@@ -40,7 +40,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("gave-xp")
-    if name in __all__:  # the modules that are loaded on first use
+    # What an ordinary solve does not need is loaded on first use.
+    if name in ("all_solutions", "all_lcp_solutions"):
+        return getattr(importlib.import_module("._api.solutions", __name__), name)
+    if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Shape: TypeAlias = tuple[int, ...]
 
+Rng: TypeAlias = "np.random.Generator"  # quoted, since NumPy takes 20 ms to load that module
+
 # What a caller passes: a list, a number, any library's dense or sparse array, or a matrix-free operator.
 ArrayLike: TypeAlias = Any
 

@@ -4,6 +4,8 @@ import ast
 import dataclasses
 import graphlib
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -88,3 +90,10 @@ def test_results_that_the_first_release_pickled_still_load():
         vars(fit).keys() == {field.name for field in dataclasses.fields(fit)} == vars(gx.nnls(np.eye(1), [1.0])).keys()
     )
     assert "success: 2 of 2" in repr(lcp)
+
+
+def test_importing_loads_nothing_that_only_some_solves_need():
+    program = "import sys, gave_xp; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
+    assert "gave_xp.methods" in loaded
+    assert not {"scipy", "numba", "numpy.random", "gave_xp._search", "gave_xp._kernels.cuda"} & set(loaded)

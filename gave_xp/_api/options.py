@@ -12,7 +12,7 @@ import numpy as np
 from .._backends import Backend, type_name
 from .._problems import Tolerances
 from .._result import State
-from .._types import ArrayLike
+from .._types import ArrayLike, Rng
 from ..methods import Auto
 from ..methods._base import Method, check_count, check_number
 from ..methods._registry import resolve
@@ -111,7 +111,7 @@ def _tolerance(name: str, value: Any) -> float:
     return float(value)
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def _generator(seed: Any) -> Rng:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:

@@ -10,9 +10,9 @@ from .._backends import Products
 from .._problems import Problem
 from .._result import Solutions
 from .._search import Exhausted, Meter, Search, TooLarge
+from .._search.host_problem import HostProblem
 from .._types import ArrayLike, HostArray
 from ..methods._base import check_count
-from ..methods._enumerate import HostProblem
 from .equation import Solver
 from .lcp import LCPSolver
 from .options import Options

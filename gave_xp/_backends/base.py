@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _tuning as tuning
-from .._types import Array, HostArray, Indices, Matrices, Numbers, Shape, Vectors
+from .._types import Array, HostArray, Indices, Matrices, Numbers, Rng, Shape, Vectors
 from .memory import free_host_memory
 
 # Solves with factorised matrices, for the rows of each one's (s, n) block of vectors.
@@ -130,7 +130,7 @@ class Backend:
     def eye(self, n: int) -> Array:
         return self.xp.eye(n, dtype=self.dtype, device=self.device)
 
-    def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
+    def normal(self, rng: Rng) -> Callable[[Shape], Array]:
         """A source of standard normal arrays, seeded from `rng`."""
         return lambda shape: self.put(rng.standard_normal(shape, dtype=self.host_dtype))
 

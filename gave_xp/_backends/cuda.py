@@ -13,7 +13,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from .._types import Array, HostArray, Indices, Shape
+from .._types import Array, HostArray, Indices, Rng, Shape
 from .base import LARGEST_INT32, Backend, Solve
 from .cuda_reductions import along_last_axis, sum_of_products, total
 
@@ -153,7 +153,7 @@ class CuPyBackend(Backend):
             return matrices
         return cupy.ascontiguousarray(matrices)
 
-    def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
+    def normal(self, rng: Rng) -> Callable[[Shape], Array]:
         generator = cupy.random.default_rng(int(rng.integers(2**63)))
         return lambda shape: generator.standard_normal(size=shape, dtype=self.host_dtype)
 

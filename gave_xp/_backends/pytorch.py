@@ -7,10 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import array_api_compat.torch
-import numpy as np
 import torch
 
-from .._types import Array, HostArray, Indices, Shape
+from .._types import Array, HostArray, Indices, Rng, Shape
 from .base import LARGEST_INT32, Backend, Solve
 
 # With several threads, MKL's batched LU can return invalid pivots or hang on matrices of a larger order.
@@ -114,7 +113,7 @@ class TorchBackend(Backend):
         has_unit_stride = min(matrices.stride()[1:]) == 1
         return matrices if has_unit_stride else matrices.contiguous()
 
-    def normal(self, rng: np.random.Generator) -> Callable[[Shape], Array]:
+    def normal(self, rng: Rng) -> Callable[[Shape], Array]:
         generator = None  # the meta device has none
         if self.device.type != "meta":
             generator = torch.Generator(self.device).manual_seed(int(rng.integers(2**63)))

@@ -3,7 +3,7 @@
 import functools
 import importlib
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from .answer import Answer
 from .cpu import twins
 from .cpu.compressed_copy import CompressedRows
 from .cpu.steppers import DenseStepper, LocalEquation, SparseStepper
-from .cuda import table as cuda
-from .cuda.first_use import Record
 from .reference import survey as reference_survey
 from .reference.relaxation import ColouredSweeps
 from .reference.step import Rule, Stepper
 from .small import Definition, Iteration, SmallProblems, Twin
+
+if TYPE_CHECKING:
+    from .cuda.first_use import Record
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -35,6 +36,13 @@ def _compiles(M: Operator) -> bool:
 def _compiled(module: str, name: str) -> Any:
     """Importing Numba is slow, so it waits for the first use."""
     return getattr(importlib.import_module(f".cpu.{module}", __package__), name)
+
+
+def _cuda() -> Any:
+    """The table's CUDA rows, which only a GPU needs to load."""
+    from .cuda import table
+
+    return table
 
 
 # Whole solves. They take matrices on the host, (m, n) for one problem and (g, m, n) for a batch, or SciPy's CSR.
@@ -136,14 +144,14 @@ def _gpu_for_steps(problem: LocalEquation) -> Gpu | None:
     if A.backend.on_host or not problem.is_plain or A.groups * A.entries < tuning.FUSED_STEP_ENTRIES:
         return None
     gpu = gpu_of(A.backend)
-    if gpu and _is_dense_pair(A, problem.B) and cuda.has_contiguous_rows(gpu, A, problem.B):
+    if gpu and _is_dense_pair(A, problem.B) and _cuda().has_contiguous_rows(gpu, A, problem.B):
         return gpu
     return None
 
 
 def fused_step_seconds(problem: LocalEquation, height: int) -> float | None:
     """The modelled time of a step on `height` rows, if the model gives it to the CUDA kernel. Nothing is built."""
-    return cuda.step_seconds(problem, height) if _gpu_for_steps(problem) else None
+    return _cuda().step_seconds(problem, height) if _gpu_for_steps(problem) else None
 
 
 def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
@@ -154,7 +162,7 @@ def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
     if steps_on_single_rows(problem):
         return SparseStepper(problem, rule)
     if gpu := _gpu_for_steps(problem):
-        return cuda.stepper(gpu, problem, rule)
+        return _cuda().stepper(gpu, problem, rule)
     return Stepper(problem, rule)
 
 
@@ -193,22 +201,22 @@ def whole_iteration(iteration: Iteration, problems: SmallProblems, definition: D
         return None
     gpu = gpu_of(A.backend)
     if gpu and _is_dense_pair(A, problems.B):
-        return cuda.whole_iteration(gpu, iteration, problems, definition)
+        return _cuda().whole_iteration(gpu, iteration, problems, definition)
     return None
 
 
 # For ``gave-xp check``
 
 
-def cuda_records(backend: Backend) -> dict[str, Record]:
+def cuda_records(backend: Backend) -> "dict[str, Record]":
     """Each CUDA kernel's launches on the backend's device and in its precision, and any reason why it is not used."""
     gpu = gpu_of(backend)
-    return cuda.records(gpu, backend.bits) if gpu else {}
+    return _cuda().records(gpu, backend.bits) if gpu else {}
 
 
 def describe_gpu(backend: Backend) -> dict[str, str] | None:
     gpu = gpu_of(backend)
-    return cuda.describe(gpu) if gpu else None
+    return _cuda().describe(gpu) if gpu else None
 
 
 # Relaxation, small linear systems, and the study of a matrix

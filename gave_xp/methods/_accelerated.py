@@ -10,7 +10,7 @@ from .._kernels import choose as kernels
 from .._kernels.reference.anderson import Anderson
 from .._kernels.reference.step import Partition, Rule
 from .._problems import Problem
-from .._types import Vectors
+from .._types import Rng, Vectors
 from . import _costs
 from ._base import Method, Run, Step, check_choice, check_count
 from ._rim import SWEEPS_NEED, check_sweep_options
@@ -60,7 +60,7 @@ class Accelerated(Method):
     def advice(self, problem: Problem) -> str:
         return f"{SWEEPS_NEED} {super().advice(problem)}"
 
-    def partition(self, problem: Problem, rng: np.random.Generator) -> tuple[Partition, int]:
+    def partition(self, problem: Problem, rng: Rng) -> tuple[Partition, int]:
         """The blocks in the order of a sweep, and the sweeps between checks."""
         m = problem.shape[0]
         size = min(self.block_size or self._default_block_size(problem), m)
@@ -94,7 +94,7 @@ class Accelerated(Method):
             yield Step(end, steps, estimate, steps / blocks)
 
 
-def _single_rows(m: int, rng: np.random.Generator) -> Partition:
+def _single_rows(m: int, rng: Rng) -> Partition:
     run = min(math.ceil(m / _FEWEST_RUNS), _LONGEST_RUN)
     within = np.lexsort((np.arange(run) % 2, np.arange(run) // _INTERLEAVED))
     firsts = run * rng.permutation(math.ceil(m / run))

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._problems import Problem
 from .._tuning import Budget
-from .._types import Counts, Mask, Numbers, Vectors
+from .._types import Counts, Mask, Numbers, Rng, Vectors
 
 
 class Step(NamedTuple):
@@ -45,7 +45,7 @@ class Run:
         return self.deadline - time.monotonic()
 
     @functools.cached_property
-    def rng(self) -> np.random.Generator:
+    def rng(self) -> Rng:
         return np.random.default_rng(self._seed)
 
 

@@ -10,20 +10,20 @@ from typing import TypeAlias
 import numpy as np
 
 from .._backends import Backend, is_sparse, to_numpy
-from .._types import Array, ArrayLike, HostArray, Indices
+from .._types import Array, ArrayLike, HostArray, Indices, Rng
 
 Source: TypeAlias = Callable[[], Array]
-MakeSource: TypeAlias = Callable[[Backend, np.random.Generator, int, int], Source]
-SketchFunction: TypeAlias = Callable[[np.random.Generator, int, int], ArrayLike]
+MakeSource: TypeAlias = Callable[[Backend, Rng, int, int], Source]
+SketchFunction: TypeAlias = Callable[[Rng, int, int], ArrayLike]
 
 
-def gaussian(backend: Backend, rng: np.random.Generator, m: int, size: int) -> Source:
+def gaussian(backend: Backend, rng: Rng, m: int, size: int) -> Source:
     """Independent standard normal entries, so E[SSᵀ] = ℓI."""
     normal = backend.normal(rng)
     return lambda: normal((m, size))
 
 
-def count_sketch(backend: Backend, rng: np.random.Generator, m: int, size: int) -> Source:
+def count_sketch(backend: Backend, rng: Rng, m: int, size: int) -> Source:
     """Each row has one entry, ±√ℓ, in a random column, so E[SSᵀ] = ℓI."""
     columns = backend.put(np.arange(size))
     values = np.sqrt(size) * np.array([-1.0, 1.0])
@@ -35,7 +35,7 @@ def count_sketch(backend: Backend, rng: np.random.Generator, m: int, size: int) 
     return draw
 
 
-def hadamard(backend: Backend, rng: np.random.Generator, m: int, size: int) -> Source:
+def hadamard(backend: Backend, rng: Rng, m: int, size: int) -> Source:
     """Distinct random columns of a Hadamard matrix, with random signs on the rows, so E[SSᵀ] = ℓI.
 
     Its order is m rounded up to a power of two. Keeping only m rows is the same as padding the residual with zeros.
@@ -66,7 +66,7 @@ def _hadamard_entries(rows: Indices, columns: Indices) -> HostArray:
 def from_function(function: SketchFunction) -> MakeSource:
     """A caller's own sketches. They are checked on the host, and scaled so that no square can leave the range."""
 
-    def make_source(backend: Backend, rng: np.random.Generator, m: int, size: int) -> Source:
+    def make_source(backend: Backend, rng: Rng, m: int, size: int) -> Source:
         def draw() -> Array:
             S = _as_sketch(function(rng, m, size), m, size)
             largest = max(S.max(), -S.min())

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels.reference.step import Rule
 from .._problems import Problem
-from .._types import Mask, Numbers, Vectors
+from .._types import Mask, Numbers, Rng, Vectors
 from . import _costs
 from ._base import Method, Run, Step, check_choice, check_count, check_number
 from ._mixing import SketchFunction
@@ -113,7 +113,7 @@ class RIM(Method):
             if most > fewest:
                 sweeps = int(np.clip(_sweeps_to_next_check(problem, estimate, sweeps_done, run.active), fewest, most))
 
-    def sampler(self, problem: Problem, size: int, rng: np.random.Generator) -> Advance:
+    def sampler(self, problem: Problem, size: int, rng: Rng) -> Advance:
         polyak = self.step == "polyak"
         factor = 2 - self.zeta if polyak else self.a
         rule = Rule(polyak, float(factor), jacobian=self.direction == "jacobian")

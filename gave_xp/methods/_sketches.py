@@ -11,7 +11,7 @@ from .._kernels import choose as kernels
 from .._kernels.reference.step import Block, Partition, Rule, Stepper, stretch
 from .._operators import spectral_norm_squared
 from .._problems import Problem
-from .._types import HostArray, Indices, Vectors
+from .._types import HostArray, Indices, Rng, Vectors
 from . import _mixing
 
 # Takes x and a number of steps. Returns the last x, and the root of the sum of ‖s‖² over the steps.
@@ -20,7 +20,7 @@ Advance = Callable[[Vectors, int], tuple[Vectors, Vectors]]
 
 class Sketch(NamedTuple):
     name: str  # of the method with the constant step
-    sampler: Callable[[Problem, Rule, int, np.random.Generator, bool], Advance]
+    sampler: Callable[[Problem, Rule, int, Rng, bool], Advance]
     make_source: _mixing.MakeSource | None = None  # of its matrices, if it mixes all rows
     is_isotropic: bool = True  # whether E[SSᵀ] is about a known multiple of I, so that ‖Sᵀr‖ tells of ‖r‖
 
@@ -29,7 +29,7 @@ class Sketch(NamedTuple):
         return self.make_source is None
 
 
-def _partition(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool) -> Advance:
+def _partition(problem: Problem, rule: Rule, size: int, rng: Rng, fused: bool) -> Advance:
     stepper = kernels.stepper(problem, rule, fused)
     partition = Partition.cut(rng.permutation(problem.shape[0]), size)
     norms_squared = _block_norms_squared(stepper, partition.rows, size)
@@ -60,7 +60,7 @@ def _blocks_drawn(totals: HostArray, draws: HostArray) -> Indices:
     return np.stack([np.searchsorted(total[:-1], total[-1] * draws, side="right") for total in totals])
 
 
-def _uniform(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool) -> Advance:
+def _uniform(problem: Problem, rule: Rule, size: int, rng: Rng, fused: bool) -> Advance:
     m = problem.shape[0]
     # The constant step needs each new block's norm, which the compiled loop does not compute.
     stepper = kernels.stepper(problem, rule, fused and rule.polyak)
@@ -76,9 +76,7 @@ def _uniform(problem: Problem, rule: Rule, size: int, rng: np.random.Generator, 
     return advance
 
 
-def _mixed(
-    make_source: _mixing.MakeSource, problem: Problem, rule: Rule, size: int, rng: np.random.Generator, fused: bool
-) -> Advance:
+def _mixed(make_source: _mixing.MakeSource, problem: Problem, rule: Rule, size: int, rng: Rng, fused: bool) -> Advance:
     backend = problem.backend
     A = problem.A
     m = problem.shape[0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._backends import Backend
 from ..._operators import Operator, Rows, Storage
-from ..._types import Array, HostArray, Indices, Vectors
+from ..._types import Array, HostArray, Indices, Rng, Vectors
 
 _KEPT_BYTES = 2**25  # gathered blocks are kept for reuse only while the whole problem is this small
 
@@ -98,7 +98,7 @@ class Partition:
         return cls(rows, np.append(starts, rows.size))
 
     @classmethod
-    def shuffled(cls, m: int, count: int, pieces: int, rng: np.random.Generator) -> "Partition":
+    def shuffled(cls, m: int, count: int, pieces: int, rng: Rng) -> "Partition":
         """`count` blocks in a random order, each of up to `pieces` runs of rows from evenly spaced places."""
         runs = min(count * pieces, m)
         run_of_row = np.arange(m) * runs // m
