@@ -45,6 +45,7 @@ class Budget(NamedTuple):
     limit: float | None = None
     patience: float | None = None  # effort without progress
     forecast: bool = False  # leave as soon as the rate shows that `limit` will not be enough
+    first_forecast: float = 4  # effort before which a rate says too little
 
 
 # Newton's method finds the signs in a handful of steps or wanders. The rest was set by the benchmark robustness.
@@ -62,7 +63,10 @@ SWEEPS_BEFORE_MULTIGRID = Budget(limit=300, patience=300, forecast=True)
 SWEEPS_BEFORE_NEWTON = Budget(limit=2000, patience=300, forecast=True)
 # Newton's method on a band costs as much as so many.
 SWEEPS_BEFORE_BAND = Budget(limit=100, patience=30, forecast=True)
-MULTIGRID = Budget(limit=60, patience=8, forecast=True)
+# Its error may rest for ten cycles while the active set is found, and only then falls fast.
+MULTIGRID = Budget(limit=60, patience=8, forecast=True, first_forecast=16)
+# Descent finds the face of a local minimum in a few hundred products, and its digits in as many again.
+DESCENT = Budget(limit=5000, patience=500)
 # From a point within tolerance, the active set is right or nearly so.
 FINISHING = Budget(limit=8, patience=3)
 # Without a factorisation to fall back on, sweeps get long budgets.
@@ -229,6 +233,10 @@ SUPERLU_FLOPS = 3e9  # a second
 
 
 def dense_kernel_seconds(m: int, n: int) -> float:
-    """For a whole solve of one problem: a Gram matrix or a few factorisations, in float64."""
-    short, long = sorted((m, n))
-    return long * short**2 / (HOST.flops * HOST.double)
+    """For a whole solve of one problem, in float64: a Gram matrix or a few factorisations.
+
+    A wide one is NNLS, where each of about 2m steps reads the matrix.
+    """
+    if m < n:
+        return 2 * m * (8 * m * n) / HOST.bandwidth
+    return m * n**2 / (HOST.flops * HOST.double)

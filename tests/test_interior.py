@@ -245,3 +245,40 @@ def test_a_nearly_infeasible_problem_is_not_called_infeasible(leak):
     M = chain(12, ends=1).toarray() + leak * np.eye(12)
     result = quietly(gx.solve_lcp, M, -np.linspace(1, 2, 12), method=InteriorPoint())
     assert PROOF not in result.message
+
+
+def degenerate_program(seed, n=200, m=60):
+    """min pᵀx with Gx ≤ h, whose optimal face is unbounded; and one optimal x."""
+    rng = np.random.default_rng(seed)
+    G = rng.integers(-3, 4, (m, n)) * (rng.random((m, n)) < 3 / n)
+    x = rng.integers(0, 4, n)
+    slack = rng.integers(0, 3, m)
+    p = (x == 0) * rng.integers(0, 3, n) - G.T @ ((slack == 0) * rng.integers(0, 3, m))
+    M = scipy.sparse.block_array([[None, scipy.sparse.csr_array(G.T)], [scipy.sparse.csr_array(-G), None]], dtype=float)
+    return M, np.r_[p, G @ x + slack], np.r_[np.where((x > 0) & (rng.random(n) < 0.3), -np.inf, 0), np.zeros(m)], x
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bounds_of_1e20_stand_for_none(seed):
+    M, q, lower, x = degenerate_program(seed)
+    result = gx.solve_lcp(M, q, lower=lower.clip(-1e20), upper=1e20)
+    assert q[:200] @ result.x[:200] == pytest.approx(q[:200] @ x, abs=1e-6)
+
+
+def test_a_far_bound_that_is_active_is_still_met():
+    M, q, lower, _ = degenerate_program(0)
+    M = scipy.sparse.block_diag([M, np.zeros((1, 1))], format="lil")
+    M[0, 260] = 1e-12
+    M[260, 0] = -1e-12
+    result = gx.solve_lcp(M, np.r_[q, -1], lower=np.r_[lower, 0], upper=np.r_[np.full(260, np.inf), 1e11])
+    assert result.x[260] == 1e11
+
+
+def test_bounds_of_1e20_leave_the_proof_that_there_is_no_solution():
+    rng = np.random.default_rng(0)
+    G, h = rng.standard_normal((40, 40)), rng.random(40)
+    G[1], h[1] = -G[0], -h[0] - 1
+    M = np.block([[np.eye(40), G.T], [-G, np.zeros((40, 40))]])
+    bounds = {"lower": np.repeat([-1e20, 0], 40), "upper": np.repeat([1e20, np.inf], 40)}
+    with pytest.warns(gx.ConvergenceWarning, match="The problem has no solution"):
+        gx.solve_lcp(M, np.r_[rng.random(40), h], **bounds)

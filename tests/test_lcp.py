@@ -214,3 +214,21 @@ def test_bounds_alone_can_drive_a_problem(xp, size):
     M, lower = 2 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1), np.r_[-np.ones(4), 5.0, -np.ones(4)]
     result = gx.solve_lcp(xp(M), xp(np.full(9, size)), lower=xp(lower))
     np.testing.assert_allclose(host(result.x), 5 - abs(np.arange(-4, 5)), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_indefinite_quadratic_in_a_box_is_descended(seed):
+    rng = np.random.default_rng(seed)
+    G, q = rng.standard_normal((200, 200)), rng.standard_normal(200)
+    x = gx.solve_lcp(G + G.T, q, lower=-1, upper=1).x
+    np.testing.assert_allclose(x, np.clip(x - (G + G.T) @ x - q, -1, 1), atol=1e-7)
+
+
+@pytest.mark.parametrize("power_of_columns", [0, 1])
+def test_a_mesh_in_uneven_units_is_still_relaxed(power_of_columns):
+    M, q, lower = gx.gallery.obstacle(60)
+    units = 10 ** np.random.default_rng(0).uniform(-2, 2, 3600)
+    columns = units**power_of_columns
+    result = gx.solve_lcp(M * units[:, None] * columns, q * units, lower=lower / columns)
+    assert result.method.startswith("psor")
+    np.testing.assert_allclose(result.x * columns, gx.solve_lcp(M, q, lower=lower).x, atol=1e-5)

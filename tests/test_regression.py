@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gave_xp as gx
+from gave_xp._linear.bounded import penalised_least_squares
 
 seeds = st.integers(0, 2**32)
 
@@ -151,3 +152,47 @@ def test_an_exact_fit_between_bounds_ends_at_once(monkeypatch):
     monkeypatch.setattr(scipy.optimize, "lsq_linear", lambda *a, **k: runs.append(bvls(*a, **k)) or runs[-1])
     assert gx.nnls(L, c, lower=lower, upper=upper, method=gx.methods.Auto(fused=False)).success
     assert 0 < max(run.nit for run in runs) < 300
+
+
+def test_a_ridge_whose_factors_would_fill_in_is_solved_by_products():
+    rng = np.random.default_rng(0)
+    L = scipy.sparse.random_array((1000, 4000), density=0.005, rng=rng, format="csr")
+    c = rng.standard_normal(1000)
+    result = gx.asymmetric_ridge(L, c, 1e-3, 10)
+    assert result.method == "conjugate-gradients"
+    gradient = L.T @ (L @ result.x - c) + 2 * np.where(result.x > 0, 1e-3, 10) * result.x
+    assert abs(gradient).max() < 1e-8
+
+
+def test_a_watched_fit_between_bounds_takes_the_compiled_steps(monkeypatch):
+    rng = np.random.default_rng(0)
+    L, c = rng.standard_normal((30, 70)), rng.standard_normal(30)
+    expected = scipy.optimize.lsq_linear(L, c, (0, 0.05), method="bvls").x
+    monkeypatch.setattr(scipy.optimize, "lsq_linear", None)
+    np.testing.assert_allclose(gx.nnls(L, c, upper=0.05, callback=id).x, expected, atol=1e-9)
+
+
+def test_a_time_limit_ends_a_batch_of_wide_fits_between_members():
+    rng = np.random.default_rng(0)
+    steps = []
+    result = gx.nnls(rng.random((3, 8)), rng.random((200, 3)), time_limit=1e3, callback=lambda s: steps.append(s.nit))
+    assert result.success.all()
+    assert 0 < np.count_nonzero(steps[0]) < 200
+
+
+@pytest.mark.parametrize(("lam", "mu"), [(1e-9, 1e-8), (1e-6, 1), (0, 1)])
+def test_a_wide_ridge_with_small_penalties_starts_with_newton(lam, mu):
+    rng = np.random.default_rng(0)
+    L, c = rng.standard_normal((40, 200)), rng.standard_normal(40)
+    result = gx.asymmetric_ridge(L, c, lam, mu)
+    assert result.method.startswith("newton")
+    np.testing.assert_allclose(L @ result.x, c, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(6, 15), (15, 6)], ids=str)
+@pytest.mark.parametrize("lam", [0, 1e-3, 5])
+def test_a_ridge_by_qr_has_no_gradient(shape, lam):
+    rng = np.random.default_rng(0)
+    L, c = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    x = penalised_least_squares(L, c, np.full(shape[1], lam), np.ones(shape[1]))
+    np.testing.assert_allclose(L.T @ (L @ x - c) + 2 * np.where(x > 0, lam, 1) * x, 0, atol=1e-12)

@@ -258,7 +258,7 @@ def test_auto_begins_no_factorisation_that_would_overrun_by_far(monkeypatch):
     M, q = definite(200)
     monkeypatch.setattr(gx._tuning, "HOST", gx._tuning.HOST._replace(flops=1e3))
     result = gx.solve_lcp(M, q, time_limit=60)
-    assert result.method == "psor"
+    assert result.method == "projected-cg"
     assert lcp_residual(M, q, result.x) <= 1e-8
 
 

@@ -215,6 +215,18 @@ def test_a_sparse_matrix_whose_units_hide_its_diagonal(seed):
     np.testing.assert_allclose(result.x * columns, x, atol=1e-5)
 
 
+@routes
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("other_q", "unit"), [(-1, 1e-12), (1e12, 1)], ids=["other units", "loose"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_singular_block_without_a_solution_is_not_excused_by_another(method, layout, other_q, unit, seed):
+    rng = np.random.default_rng(seed)
+    n = 2 + seed
+    differences = np.diff(np.eye(n), axis=0) * rng.random((n - 1, 1))
+    M = scipy.linalg.block_diag(1, differences.T @ differences)  # the block's rows sum to 0, and its q to less
+    assert not quietly(gx.solve_lcp, layout(M), np.r_[other_q, -unit * rng.random(n)], method=method).success
+
+
 def fit(rng, exact):
     """L, c and the only solution. A gradient that the bounds account for is planted too."""
     n = int(rng.integers(1, 8))

@@ -101,7 +101,8 @@ def parse(caller: str, keywords: Any) -> Options:
         return _DEFAULTS
     for name in keywords:
         if name not in _NAMES:
-            raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}; it takes {', '.join(_NAMES)}")
+            shared = f"besides those in its signature it takes {', '.join(_NAMES)}"
+            raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}; {shared}")
     return Options(**keywords)
 
 

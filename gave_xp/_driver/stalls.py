@@ -11,7 +11,6 @@ from ..methods._base import Stage, Step
 _PROGRESS = 0.97  # an error must fall under this share of the last such error to count as progress
 _DIVERGED = 1e12  # growth from which no method comes back
 _WANDERED = 1e3  # growth that names a failure a divergence rather than a stall
-_FIRST_FORECAST = 4  # effort before which a rate says too little
 _OVERRUN = 3  # work already done is no reason to leave a stage whose forecast is good
 
 
@@ -22,6 +21,7 @@ class StallMonitor:
         self.limit = budget.limit or (math.inf if has_maxiter else stage.method.limit)
         self.patience = budget.patience or (math.inf if has_maxiter else stage.method.patience)
         self.forecasts = budget.forecast
+        self.first_forecast = budget.first_forecast
         self.goal = goal
         self.scale = np.maximum(start, 1)
         self.effort = 0.0
@@ -55,7 +55,7 @@ class StallMonitor:
             del self.trail[0]
         then, earlier = self.trail[0]
         rate = np.log(earlier / self.best) / (self.effort - then)
-        return (np.log(self.best / self.goal) > rate * self.limit) & (self.effort >= _FIRST_FORECAST)
+        return (np.log(self.best / self.goal) > rate * self.limit) & (self.effort >= self.first_forecast)
 
     def reasons(self, error: Numbers) -> Counts:
         """The status of each member that failed, given its last error."""

@@ -18,6 +18,8 @@ from .system import SquareSystem
 # Shifts that make a semidefinite M regular, and change a step little. A smoothed Jacobian needs less.
 _RIDGE = 1e-8
 _SMOOTHED_RIDGE = 1e-13
+# A bound so many drives away most likely stands for none, as 1e20 does in many files.
+FAR_BOUND = 1e8
 
 
 class Bounds(NamedTuple):

@@ -10,7 +10,7 @@ from .._backends import Backend
 from .._batch import spread
 from .._types import Mask, Numbers, Vectors
 from .base import Rescaled, Tolerances
-from .complementarity import Bounds, Complementarity
+from .complementarity import FAR_BOUND, Bounds, Complementarity
 from .lcp_system import LCPSystem
 from .lcp_verdict import LCPVerdict
 from .scaling import power_of_two
@@ -26,7 +26,6 @@ _ANCHOR_SHARE = 0.01
 class LCP(Complementarity):
     system: LCPSystem
     verdict: LCPVerdict
-    corner: Vectors  # a point of the box, which solves every block that has no drive
     lost_q: Vectors | None  # the caller's entries of q that are too small for these units, if there are any
 
     _judged: tuple[Vectors, Numbers] | None = dataclasses.field(default=None, init=False)  # the last t and its error
@@ -56,6 +55,7 @@ class LCP(Complementarity):
             system=system,
             b=b,
             drive=drive / size,
+            corner=corner / size,
             w_unit=w_unit,
             cap=steering.rtol * (spread(backend, np.where(reference > 0, reference, 1.0), b) / w_unit),
             least_share=least_share,
@@ -67,7 +67,6 @@ class LCP(Complementarity):
             bounds=bounds.in_units(backend, size),
             unit=system.x_unit * size,
             w_unit=w_unit,
-            corner=corner / size,
             lost_q=lost_q,
             verdict=verdict,
             reference=reference,
@@ -79,10 +78,10 @@ class LCP(Complementarity):
         z = self.guess(x0)
         is_driven = self.verdict.drive > 0
         if not bool(xp.all(is_driven)):
-            # No iteration could meet a limit of zero, so a block without a drive starts at a point that solves it.
+            # No iteration could meet a limit of zero, so a block without a drive starts at its corner, which solves it.
             violation = self.bounds.violation(self.backend, z, self.M.matvec(z) - self.b)
             is_wrong = self.backend.cast(~(violation <= self.verdict.limits(z)[0]))
-            z = xp.where(is_driven | (self.system.blocks.largest_entry(is_wrong) == 0), z, self.corner)
+            z = xp.where(is_driven | (self.system.blocks.largest_entry(is_wrong) == 0), z, self.verdict.corner)
         return self.from_feasible(z)
 
     def error(self, x: Vectors) -> Numbers:
@@ -185,8 +184,9 @@ def _lost_to_underflow(system: LCPSystem, q: Vectors, b: Vectors) -> Vectors | N
 def _least_drive(system: LCPSystem, b: Vectors, bounds: Bounds, nearest: Vectors) -> tuple[Vectors, Vectors]:
     """For each row, the largest violation in its block at a corner of the box; and that corner.
 
-    The corner is the one with the least: the point nearest to 0, which loose bounds do not move; that at the lower
-    or the upper bounds, which moves with a shift of x; or the first with each entry at any bound that w drives it to.
+    The corner is the one with the least: the point nearest to 0, which loose bounds do not move; that at the lower or
+    the upper bounds unless they are far, which moves with a shift of x; or the first with each entry at any bound that
+    w drives it to.
     """
     backend = system.backend
     xp = backend.xp
@@ -200,7 +200,7 @@ def _least_drive(system: LCPSystem, b: Vectors, bounds: Bounds, nearest: Vectors
     drive = drive_at(nearest, w)
     corner = nearest
     sides = (bounds.lower, bounds.upper) if bounds.has_upper else (bounds.lower,)
-    others = [xp.where(xp.isfinite(bound), bound, nearest) for bound in sides]
+    others = [xp.where(abs(bound - nearest) < FAR_BOUND * drive, bound, nearest) for bound in sides]
     # A loose constraint has a huge w, which counts as a violation until its variable is at the bound.
     stepped = nearest - w
     clipped = bounds.clip(backend, stepped)

@@ -6,8 +6,9 @@ In equilibrated units, let tᵢ = (|q| + |M||x|)ᵢ be the terms of row i. Its v
 
 where the drive is the largest violation at a corner of the box, within the row's own block of M. Neither a loose
 constraint nor a block in other units can raise that. It is floored at the rounding of the row's terms; in a row whose
-terms are all noise, the rounding of its block's largest unknown stands in for √rtol · tᵢ. Whatever comes out is
-capped at rtol ‖q‖∞ in the caller's units, and a violation within atol always passes.
+terms are all noise, the rounding of its block's largest unknown stands in for √rtol · tᵢ. But only the
+rounding of the data can take it over √rtol · drive: that of a huge x, which a singular M allows, would hide anything.
+Whatever comes out is capped at rtol ‖q‖∞ in the caller's units, and a violation within atol always passes.
 """
 
 import dataclasses
@@ -26,6 +27,7 @@ class LCPVerdict(Verdict):
     system: LCPSystem
     b: Vectors
     drive: Vectors
+    corner: Vectors  # where the drive was measured
     w_unit: Vectors
     cap: Vectors
     # Where the bounds drive a problem and q is lost in the rounding of Mx, no x could meet rtol ‖q‖∞. Each row's own
@@ -42,6 +44,14 @@ class LCPVerdict(Verdict):
         limit = xp.maximum(self.tolerances.rtol * self.drive, 2 * self.rounding * self._b_magnitudes)
         return self._or_atol(xp.minimum(limit, self.cap)) + self.backend.tiny
 
+    @functools.cached_property
+    def _ceiling(self) -> Vectors:
+        """The most that rounding may excuse."""
+        largest_at_corner = self.system.blocks.largest_entry(self.corner)
+        data = self._b_magnitudes + self.system.row_sums * largest_at_corner
+        # Twice, since near the corner a row's products cancel its q, and are as large.
+        return self.backend.xp.maximum(math.sqrt(self.tolerances.rtol) * self.drive, 2 * self.rounding * data)
+
     def limits(self, z: Vectors) -> tuple[Vectors, Vectors]:
         """The violation that each row may have at z, and the level of its rounding."""
         xp = self.backend.xp
@@ -52,7 +62,7 @@ class LCPVerdict(Verdict):
         noise = self.system.row_sums * (ROUNDINGS * self.backend.eps * self.system.blocks.largest_entry(z))
 
         own = noise if self.to_rounding else xp.maximum(math.sqrt(rtol) * terms, noise)
-        limit = xp.maximum(xp.minimum(rtol * self.drive, own), floor)
+        limit = xp.maximum(xp.minimum(rtol * self.drive, own), xp.minimum(floor, self._ceiling))
         cap = self.cap
         if self.least_share is not None:
             cap = xp.minimum(xp.maximum(rtol * products, self.least_share * cap), cap)

@@ -1,15 +1,16 @@
 """Least squares with bounds or with a penalty: solved on LᵀL, and verified on L itself."""
 
 import dataclasses
-import math
+import sys
 from typing import Any, Self
 
 import numpy as np
 
 from .._backends import Backend
 from .._batch import Members, spread
+from .._kernels import choose as kernels
 from .._linear import Jacobian
-from .._linear.bounded import bounded_least_squares
+from .._linear.bounded import bounded_least_squares, penalised_least_squares
 from .._types import HostArray, Mask, Numbers, Vectors
 from .base import Problem, Rescaled, Tolerances
 from .complementarity import Bounds, Complementarity
@@ -84,7 +85,7 @@ class Regression(Problem):
     def _violation_by_gram(self, x: Vectors) -> Vectors:
         raise NotImplementedError
 
-    def _solve_member_by_qr(self) -> HostArray:
+    def _solve_member_by_qr(self, fused: bool) -> HostArray:
         """The z of a problem with one member."""
         raise NotImplementedError
 
@@ -92,14 +93,14 @@ class Regression(Problem):
         """The iterate that stands for z."""
         return z
 
-    def solve_by_qr(self, wanted: Mask) -> Vectors:
+    def solve_by_qr(self, wanted: Mask, fused: bool = False) -> Vectors:
         """The z of the wanted members, by an active-set method on L itself and on the host. The others get zeros."""
         z = np.zeros((wanted.size, self.shape[1]))
         for k in np.flatnonzero(wanted):
             key = int(self.exact.members[k])
             if key not in self.exact.by_member:
                 member = self.select(Members(self.backend, self.batch, np.array([k])))
-                self.exact.by_member[key] = member._solve_member_by_qr()
+                self.exact.by_member[key] = member._solve_member_by_qr(fused)
             z[k] = self.exact.by_member[key]
         return self.backend.put(z.reshape(self.b.shape))
 
@@ -166,9 +167,15 @@ class BoundedRegression(Regression, Complementarity):
     def from_solution(self, z: Vectors) -> Vectors:
         return self.at_feasible(self.clip(z))
 
-    def _solve_member_by_qr(self) -> HostArray:
+    def _solve_member_by_qr(self, fused: bool) -> HostArray:
         L, c, lower, upper = self._on_host(self.system.L.dense(), self.c, self.lower, self.upper)
-        return bounded_least_squares(L, c[0], lower[0], upper[0])
+        vectors = c[0], lower[0], upper[0]
+        # With other bounds than 0 and ∞, SciPy factorises anew at every step, and is a hundred times slower.
+        if fused and not self.bounds.are_standard and (twin := kernels.nnls_solver(L, 1, 0)):
+            answer = twin.solve(*vectors, None, self.verdict.tolerances.rtol, 0.0, sys.maxsize, False)
+            if answer.solved:
+                return answer.x
+        return bounded_least_squares(L, *vectors)
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -182,15 +189,15 @@ class Ridge(Regression):
         c = system.backend.cast(c)
         return cls(**cls._fields(system, given, c, c, tolerances))
 
-    def _curvature(self, x: Vectors) -> Vectors:
+    def curvature(self, x: Vectors) -> Vectors:
         """The second derivative of the penalty."""
         return 2 * self.backend.xp.where(x >= 0, self.system.lam, self.system.mu)
 
     def _residual(self, x: Vectors) -> Vectors:
-        return self.system.M.matvec(x) + self._curvature(x) * x - self.b
+        return self.system.M.matvec(x) + self.curvature(x) * x - self.b
 
     def jacobian(self, x: Vectors) -> Jacobian:
-        return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self._curvature(x), symmetric=True)
+        return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self.curvature(x), symmetric=True)
 
     def start(self, x0: Vectors | None) -> Vectors:
         x0 = _unless_idle(self, x0)
@@ -200,20 +207,15 @@ class Ridge(Regression):
         return self.given.narrow(x * self.unit)
 
     def _violation(self, z: Vectors, gradient: Vectors) -> tuple[Vectors, Vectors]:
-        penalty = self._curvature(z) * z
+        penalty = self.curvature(z) * z
         return abs(gradient + penalty), abs(penalty)
 
     def _violation_by_gram(self, x: Vectors) -> Vectors:
         return abs(self.residual(x))
 
-    def _solve_member_by_qr(self) -> HostArray:
-        """With x = u − v for u, v ≥ 0, each penalty is one more row."""
+    def _solve_member_by_qr(self, fused: bool) -> HostArray:
         L, c, lam, mu = self._on_host(self.system.L.dense(), self.c, self.system.lam, self.system.mu)
-        n = L.shape[1]
-        penalties = np.diag(np.sqrt(2 * np.concatenate([lam[0], mu[0]])))
-        split = np.vstack([np.hstack([L, -L]), penalties])
-        parts = bounded_least_squares(split, np.pad(c[0], (0, 2 * n)), np.zeros(2 * n), np.full(2 * n, math.inf))
-        return parts[:n] - parts[n:]
+        return penalised_least_squares(L, c[0], lam[0], mu[0])
 
 
 def _unless_idle(problem: Regression, x0: Vectors | None) -> Vectors | None:

@@ -89,6 +89,10 @@ class RidgeSystem(RegressionSystem):
         return cls(lam=lam * columns * columns, mu=mu * columns * columns, **fields)
 
     @functools.cached_property
+    def gram_diagonal(self) -> Vectors:
+        return self.L.lengths(0) ** 2
+
+    @functools.cached_property
     def A(self) -> Operator:
         return shifted(self.M, self.lam + self.mu)
 

@@ -8,9 +8,11 @@ from .._kernels import choose as kernels
 from .._kernels.reference.survey import Survey
 from .._linear import Fill, LinearSolver, SymmetricForm, dense_fits, linear_solver, sparse_fill, symmetric_form
 from .._operators import Operator, Storage
+from .._types import Vectors
 
 # Rounding lets the two products of the symmetry probe differ by about this many ε of their terms.
 _ASYMMETRY = 100
+_WEIGHING_STEPS = 30  # enough for units that differ by 1e6 from node to node, and far cheaper than a factorisation
 
 
 class Traits:
@@ -81,18 +83,28 @@ class Traits:
         return self.linear_solver is not LinearSolver.KRYLOV
 
     @functools.cached_property
-    def is_convex(self) -> bool:
-        """Whether the first matrix looks symmetric and positive semidefinite to random probes."""
+    def is_symmetric(self) -> bool:
+        """Whether the first matrix looks so to a random probe."""
         backend = self.backend
         xp = backend.xp
-        M = self._first
-        u = backend.probe((M.groups, 1, M.shape[0]))
+        u, Mu = self._probe
         v = xp.flip(u, axis=-1)
-        Mu = M.matvec(u)
-        asymmetry = backend.read(xp.sum(v * Mu - u * M.matvec(v), axis=-1))
-        rounding = _ASYMMETRY * backend.eps * math.sqrt(M.shape[0]) * backend.read(backend.norm(Mu))
-        curvature = backend.read(xp.sum(u * Mu, axis=-1))
-        return bool((abs(asymmetry) <= rounding).all() and (curvature > 0).all())
+        asymmetry = backend.read(xp.sum(v * Mu - u * self._first.matvec(v), axis=-1))
+        rounding = _ASYMMETRY * backend.eps * math.sqrt(u.shape[-1]) * backend.read(backend.norm(Mu))
+        return bool((abs(asymmetry) <= rounding).all())
+
+    @functools.cached_property
+    def is_convex(self) -> bool:
+        """Whether it also looks positive semidefinite."""
+        u, Mu = self._probe
+        curvature = self.backend.read(self.backend.xp.sum(u * Mu, axis=-1))
+        return self.is_symmetric and bool((curvature > 0).all())
+
+    @functools.cached_property
+    def _probe(self) -> tuple[Vectors, Vectors]:
+        M = self._first
+        u = self.backend.probe((M.groups, 1, M.shape[0]))
+        return u, M.matvec(u)
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -108,10 +120,34 @@ class Traits:
     @functools.cached_property
     def is_dominant(self) -> bool:
         """Whether the diagonal outweighs the rest of each row, or nearly so, as on meshes and Markov chains."""
+        return self.is_dominant_as_given or self._is_dominant_in_other_units()
+
+    @functools.cached_property
+    def is_dominant_as_given(self) -> bool:
         if not self.can_relax:
             return False
         bound = (1 + tuning.DOMINANCE) * abs(self.survey.diagonal)
         return bool(self.backend.xp.all(self.survey.row_sums < bound))
+
+    def _is_dominant_in_other_units(self) -> bool:
+        """Uneven units of the unknowns can hide dominance. The power method finds weights that bring it out."""
+        xp = self.backend.xp
+        if not (self.can_relax and bool(xp.all(self.survey.diagonal != 0))):
+            return False
+        diagonal = abs(self.survey.diagonal)
+        bound = (1 + tuning.DOMINANCE) * diagonal
+        magnitudes = self._first.magnitudes()
+        weights = self.survey.row_sums / diagonal
+        for _ in range(_WEIGHING_STEPS):
+            weights = weights / self.backend.max_abs(weights)
+            row_sums = magnitudes.matvec(weights)
+            is_within = row_sums < bound * weights
+            if bool(xp.all(is_within)):
+                return True
+            if not bool(xp.any(is_within)):  # then no weights would do (Collatz and Wielandt)
+                return False
+            weights = row_sums / diagonal
+        return False
 
     @functools.cached_property
     def has_positive_diagonal(self) -> bool:

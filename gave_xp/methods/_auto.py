@@ -30,6 +30,7 @@ from ._picard import RefinedPicard
 from ._pivoting import Pivoting
 from ._projected_cg import ProjectedCG
 from ._psor import PSOR
+from ._ridge_cg import RidgeCG
 from ._sla import SLA
 from ._smoothing import SmoothingNewton
 
@@ -69,8 +70,8 @@ class Auto(Method):
     def advice(self, problem: Problem) -> str:
         if reason := why_solvable(problem):
             advice = (
-                f"Every method that suits it was tried. It has a solution, since {reason}, but is too ill-conditioned "
-                "for rtol."
+                f"Every method that suits it was tried. It has a solution, since {reason}, but may be too "
+                "ill-conditioned for rtol, or need an x0 near one."
             )
         else:
             advice = "Every method that suits it was tried: the problem may have no solution, or need an x0 near one."
@@ -96,12 +97,14 @@ def _finishing_route(problem: Problem, last: Method | None) -> Callable[[Problem
         return _finish_equation
     if isinstance(last, InteriorPoint) and not isinstance(problem, Regression):
         return _finish_program
+    if isinstance(last, PSOR) and not problem.traits.is_dominant_as_given:
+        return _finish_by_sweeps
     # No residual test bounds the error of an ill-conditioned problem, so direct methods go on to all the digits.
     # Iterative ones converge only where that is not needed, and would be slowed many times over.
     if last is None:
         is_direct = problem.traits.factors_cheaply and not _shares_factors(problem)
     else:
-        is_direct = not isinstance(last, PSOR | Multigrid | PeacemanRachford) and problem.traits.can_factor
+        is_direct = not isinstance(last, PSOR | Multigrid | PeacemanRachford | RidgeCG) and problem.traits.can_factor
     return _finish_directly if is_direct else None
 
 
@@ -228,19 +231,27 @@ def _member_by_member(problem: Complementarity, *stages: Stage) -> Iterator[Stag
         yield from (stage._replace(only=np.arange(count) == member) for stage in stages)
 
 
-def _program(problem: Complementarity) -> Iterator[Stage]:
+def _program(problem: Complementarity, is_first: bool) -> Iterator[Stage]:
     """Ever more cautious runs of the interior-point method. Nearly all problems end in the first."""
-    return _member_by_member(
-        problem,
-        Stage(InteriorPoint(tries_guess=True)),
-        Stage(InteriorPoint(widens=False)),
-        Stage(InteriorPoint(widens=False, refines=False), is_final_at_rounding=True),
-    )
+    yield from _member_by_member(problem, Stage(InteriorPoint(tries_guess=is_first)))
+    if InteriorPoint.has_far_bounds(problem):
+        yield from _member_by_member(problem, Stage(InteriorPoint(sees_far=True)))
+    if is_first:
+        yield from _member_by_member(
+            problem,
+            Stage(InteriorPoint(widens=False)),
+            Stage(InteriorPoint(widens=False, refines=False), is_final_at_rounding=is_first),
+        )
 
 
 def _finish_program(problem: Problem) -> Iterator[Stage]:
     assert isinstance(problem, Complementarity)
     return _member_by_member(problem, Stage(ActiveSet(), tuning.LAST_ACTIVE_SET))
+
+
+def _finish_by_sweeps(problem: Problem) -> Iterator[Stage]:
+    """In uneven units the drive is loose for the smaller unknowns, so the sweeps go on to rounding level."""
+    yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
 
 
 def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
@@ -256,7 +267,7 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
                 yield Stage(Multigrid(), tuning.MULTIGRID)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if _is_large_program(problem):
-        yield from _program(problem)
+        yield from _program(problem, is_first=True)
     elif traits.factors_cheaply:
         yield Stage(Pivoting(), tuning.PIVOTING)
 
@@ -275,7 +286,9 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
     yield Stage(Newton(), newton, is_final_at_rounding=not traits.is_small)
     yield from _early_search(problem)
     if not _is_large_program(problem):
-        yield from _member_by_member(problem, Stage(InteriorPoint()))
+        yield from _program(problem, is_first=False)
+    if traits.can_factor and traits.is_symmetric:  # even if M is indefinite, any local minimum is a solution
+        yield Stage(ProjectedCG(), tuning.DESCENT)
     yield Stage(SmoothingNewton(), start="given")
     if traits.has_entries and n * n <= tuning.LEMKE_ENTRIES:
         paths = tuning.MANY_RESTARTS if n <= tuning.MANY_PATHS_ORDER else tuning.FEW_RESTARTS
@@ -292,9 +305,17 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
 def _needs_qr(problem: Regression) -> Mask:
     """For each member, whether its condition number cannot be squared, and need not be."""
     system = problem.system
-    if not system.can_use_qr:
+    # A wide L with small penalties always looks ill-conditioned, but Newton's method solves it many times sooner.
+    is_wide_ridge = not isinstance(problem, Complementarity) and system.L.shape[0] < system.L.shape[1]
+    if is_wide_ridge or not system.can_use_qr:
         return np.zeros(problem.tolerance.size, bool)
     return np.repeat(system.is_ill_conditioned, problem.tolerance.size // system.is_ill_conditioned.size)
+
+
+def _fills_in(problem: Regression) -> bool:
+    """Whether a factorisation would cost more than a thousand products, or cannot be had."""
+    traits = problem.traits
+    return tuning.krylov_steps(traits.sparse_factor_flops, problem.system.M.entries, traits.can_factor) > 0
 
 
 def _regression(problem: Regression) -> Iterator[Stage]:
@@ -303,6 +324,8 @@ def _regression(problem: Regression) -> Iterator[Stage]:
         yield from _quick_lcp(problem)
         yield from _thorough_lcp(problem)
     else:
+        if _fills_in(problem):
+            yield Stage(RidgeCG())
         yield Stage(Newton())
         yield Stage(SmoothingNewton())
     if problem.system.can_use_qr:

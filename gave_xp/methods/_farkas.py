@@ -13,6 +13,7 @@ import numpy as np
 from .._batch import where
 from .._linear.krylov import least_squares
 from .._problems import LCP, Complementarity
+from .._problems.complementarity import FAR_BOUND
 from .._types import Mask, Numbers, Vectors
 from ._active_set import solve_free_rows
 from ._primal_dual import PrimalDual
@@ -140,7 +141,7 @@ class FarkasSearch:
         weights = y / self.point.systems.w_unit
         slope = problem.M.rmatvec(weights)
         bound = xp.where(slope > 0, problem.upper, problem.lower)
-        is_bounded = xp.isfinite(bound)
+        is_bounded = abs(bound) < FAR_BOUND  # a slope that is rounding must not be multiplied by a far bound
         z = xp.where(is_bounded & (slope != 0), bound, problem.clip(xp.zeros_like(y)))
         gap = backend.read(xp.sum(weights * problem.b - slope * z, axis=-1))
         return z, gap, xp.where(is_bounded, 0.0, abs(slope))

@@ -12,6 +12,7 @@ import numpy as np
 from .._batch import where
 from .._linear import ShiftedSystems
 from .._problems import Complementarity, Problem
+from .._problems.complementarity import FAR_BOUND
 from .._types import Mask, Vectors
 from ._active_set import active_set_step, shifted_systems
 from ._base import Method, Run, Step
@@ -42,6 +43,7 @@ class InteriorPoint(Method):
     # may reach a huge one, which lacks the digits. Without either, it is a proximal-point method.
     widens: bool = True
     refines: bool = True
+    sees_far: bool = False  # whether bounds that look like stand-ins for infinity have a barrier
 
     name = "interior-point"
     factorises = True
@@ -51,6 +53,13 @@ class InteriorPoint(Method):
         "The problem has no solution: a combination of its rows (a Farkas certificate, which holds to the rounding "
         "of M's entries) shows that no x within the bounds gives w the signs that it needs."
     )
+
+    @staticmethod
+    def has_far_bounds(problem: Complementarity) -> bool:
+        xp = problem.backend.xp
+        bounds = (problem.lower, problem.upper)
+        # The method's own units differ a little from the problem's.
+        return any(bool(xp.any(xp.isfinite(bound) & (abs(bound) > FAR_BOUND / 1000))) for bound in bounds)
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
@@ -71,7 +80,7 @@ class InteriorPoint(Method):
         if is_linear or (self.tries_guess and run.has_guess):
             yield from _polish(problem, systems, x, run.active, run)
 
-        point = PrimalDual(problem, systems, run.active, restarts=_MOST_RESTARTS if self.widens else 0)
+        point = PrimalDual(problem, systems, run.active, _MOST_RESTARTS if self.widens else 0, self.sees_far)
         search = FarkasSearch(problem, point)
         polish_below = np.full(run.active.size, _FIRST_POLISH)
         steps_left = np.full(run.active.size, _LAST_STEPS)

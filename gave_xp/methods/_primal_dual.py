@@ -1,5 +1,6 @@
 """The iterate of the interior-point method, and its step."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._batch import spread
 from .._linear import ShiftedSolve, ShiftedSystems
 from .._problems import Complementarity
+from .._problems.complementarity import FAR_BOUND
 from .._types import Array, Mask, Numbers, Vectors
 
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
@@ -46,10 +48,13 @@ class PrimalDual:
     """A point z strictly inside the bounds, with a slack and a multiplier for each bound, in the units of `systems`.
 
     Those have a leading axis for the lower bound and, if any is finite, the upper. A bound that is infinite, or that
-    fixes its variable, is not counted: its slack stays 1 and its multiplier 0.
+    fixes its variable, is not counted: its slack stays 1 and its multiplier 0. Nor is a far one, unless it `sees_far`:
+    wherever the solutions reach that far the barrier would draw z halfway there, and no digits would be left.
     """
 
-    def __init__(self, problem: Complementarity, systems: ShiftedSystems, active: Mask, restarts: int) -> None:
+    def __init__(
+        self, problem: Complementarity, systems: ShiftedSystems, active: Mask, restarts: int, sees_far: bool
+    ) -> None:
         backend = problem.backend
         xp = backend.xp
         zero = xp.zeros_like(problem.b)
@@ -62,14 +67,15 @@ class PrimalDual:
 
         sides = 1 + problem.bounds.has_upper
         bounds = xp.stack([self.lower, self.upper][:sides])
-        is_counted = xp.isfinite(bounds) & (self.lower < self.upper)
+        nearest = xp.minimum(xp.maximum(zero, self.lower), self.upper)
+        is_in_sight = abs(bounds - nearest) < (math.inf if sees_far else FAR_BOUND)
+        is_counted = is_in_sight & (self.lower < self.upper)
         self.counted = backend.cast(is_counted)
         self.inward = self.counted * xp.stack([zero + 1, zero - 1][:sides])
         self.bounds = xp.where(is_counted, bounds, 0.0)
         self.count = xp.clip(self._total(self.counted), min=1.0)
         self._uncounted = 1 - self.counted
 
-        nearest = xp.minimum(xp.maximum(zero, self.lower), self.upper)
         w = systems.M.matvec(nearest) - self.b
         self._surplus = self._surplus_of_loose_rows(nearest, w)
         self._is_tight = backend.cast(self._over_sides(self._surplus) == 0)  # the rounding of other rows is huge

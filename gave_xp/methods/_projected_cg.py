@@ -1,4 +1,4 @@
-"""Conjugate gradients within bounds, for a convex LCP that is known by its products alone."""
+"""Conjugate gradients within bounds, for a symmetric LCP that is indefinite, or known by its products alone."""
 
 import dataclasses
 import math

@@ -3,14 +3,19 @@
 With t = |q| + |M||x|, and violationᵢ = |wᵢ| or 0 where a bound accounts for wᵢ's sign, every row needs
 
     violationᵢ ≤ max(atol, min(rtol ‖q‖∞, (2 ε_given + 16 ε) tᵢ)).
+
+The huge x of a singular block meets that too. It leaves some qᵢ unanswered, and so a row with qᵢ ≠ 0 also needs a
+violation under √rtol |qᵢ|. Where that qᵢ is only noise, the driver's full test will pass the point.
 """
+
+import math
 
 import numpy as np
 
 from ...._types import HostArray
 from ..intrinsics import larger, smaller, upto
 from ..jit import inner, subroutine
-from ..scalars import ROUNDING, SINGLE_ROUNDING
+from ..scalars import EPSILON, ROUNDING, SINGLE_ROUNDING
 from .table import LOWER, UPPER, Q, T, W, X
 
 
@@ -37,10 +42,15 @@ def verdict(table: HostArray, rtol: float, atol: float, single: bool) -> tuple[b
         q_norm = larger(q_norm, abs(table[Q, i]))
 
     rounding = SINGLE_ROUNDING if single else ROUNDING
+    root_rtol = math.sqrt(rtol)
     failures = 0
     t_sum = 0.0
     for i in upto(n):
-        allowed = larger(atol, smaller(rtol * q_norm, rounding * table[T, i]))
-        failures += violation(table[X, i], table[W, i], table[LOWER, i], table[UPPER, i]) > allowed
+        amount = violation(table[X, i], table[W, i], table[LOWER, i], table[UPPER, i])
+        failures += amount > larger(atol, smaller(rtol * q_norm, rounding * table[T, i]))
+        # A computed violation under the rounding of its sum may be luck.
+        is_held = (amount == 0) & (table[W, i] != 0)
+        unsure = amount + EPSILON * table[T, i]
+        failures += (not is_held) & (table[Q, i] != 0) & (unsure > larger(atol, root_rtol * abs(table[Q, i])))
         t_sum += table[T, i]
     return failures == 0 and t_sum < np.inf, residual_norm, t_sum
