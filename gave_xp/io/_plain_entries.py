@@ -6,15 +6,18 @@ parallel bit streams: a stream has one bit for each byte of the text. There is a
 and one of cursors, which start at the head of each line and must all arrive at its end.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._kernels.cpu.threads import thread_limit
+
 Stream: TypeAlias = NDArray[np.uint64]
 
 _WORD_BITS = 64
-_CHUNK_BYTES = 1 << 19  # small enough to stay in the processor's cache, and large enough to spread NumPy's overhead
+_CHUNK_BYTES = 1 << 21  # small enough to stay in the cache, and large enough that threads seldom wait for the GIL
 
 
 class _Chunk:
@@ -51,18 +54,26 @@ def count_plain_lines(data: bytes, start: int, indices: int, has_value: bool) ->
     # of getting them back more than double the time.
     np.empty(4 * _CHUNK_BYTES, np.uint8)
 
-    lines = 0
+    chunks = []
     while start < len(data):
         stop = data.rfind(b"\n", start, start + _CHUNK_BYTES) + 1
         if stop == 0:
             return None
-        chunk = _Chunk(data, start, stop)
-        line_ends = chunk.any_of(b"\n")
-        if not np.array_equal(_match(chunk, line_ends, indices, has_value), line_ends):
-            return None
-        lines += int(np.bitwise_count(line_ends).sum())
+        chunks.append(_Chunk(data, start, stop))
         start = stop
-    return lines
+
+    def count(chunk: _Chunk) -> int:
+        """Its lines, of which it has at least one; 0 if any is not plain."""
+        line_ends = chunk.any_of(b"\n")
+        is_plain = np.array_equal(_match(chunk, line_ends, indices, has_value), line_ends)
+        return int(np.bitwise_count(line_ends).sum()) if is_plain else 0
+
+    if len(chunks) > 1:
+        with ThreadPoolExecutor(thread_limit()) as pool:  # SciPy's parser has threads too
+            counts = list(pool.map(count, chunks))
+    else:
+        counts = list(map(count, chunks))
+    return sum(counts) if all(counts) else None
 
 
 def _match(chunk: _Chunk, line_ends: Stream, indices: int, has_value: bool) -> Stream:
