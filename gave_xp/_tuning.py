@@ -150,6 +150,8 @@ NEWTON_ENTRIES = 420**2
 KEPT_NEWTON_ENTRIES = 1100**2
 # Up to this order the factors of a dense pivoting step take under a gigabyte, and Ctrl-C is seen within seconds.
 PIVOTING_ORDER = 8000
+# Up to this order compiled pivoting on a dense copy beats the set-up of any sparse method (contact).
+DENSIFIED_LCP_ORDER = 450
 # Pivoting on a band beats relaxation and multigrid while it has fewer diagonals than this.
 MOST_PIVOTED_DIAGONALS = 33
 # The compiled elimination works in the first-level cache, and so many entries in all repay compiling it.

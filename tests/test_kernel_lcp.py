@@ -360,3 +360,13 @@ def test_each_time_step_of_an_option_takes_one_pass(direction):
         assert answer.nit == 1 or step == 0
         assert_at_rounding_level(M, -value, payoff, np.inf, answer.x)
         value = answer.x
+
+
+@pytest.mark.parametrize("n", [5, 60, 500])
+def test_a_load_that_is_noise_beside_its_neighbours_is_no_obstacle(rng, n):
+    M = 3 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    q = -rng.random(n)
+    q[1:3] = 1e-18
+    answer = solve(M, q)
+    assert answer.solved
+    np.testing.assert_allclose(answer.x, np.linalg.solve(M, -q))

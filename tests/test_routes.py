@@ -1,5 +1,6 @@
 """Which method and which kernel each kind of problem takes, and that the array-API code gives the same answer."""
 
+import pickle
 import sys
 import time
 
@@ -274,3 +275,9 @@ def test_auto_spends_spare_time_on_restarts(clock):
 def test_a_bad_time_limit(limit):
     with pytest.raises((TypeError, ValueError), match="time_limit must be a number of seconds"):
         gx.nnls([[1]], [1], time_limit=limit)
+
+
+def test_arrays_from_a_pickle_go_straight_to_the_kernel(monkeypatch):
+    M, q = pickle.loads(pickle.dumps(definite(10)))
+    monkeypatch.setattr(gx._api.prepared.Prepared, "_solve_in_general", None)
+    assert lcp_residual(M, q, gx.solve_lcp(M, q).x) <= 1e-8

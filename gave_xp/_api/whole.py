@@ -17,12 +17,12 @@ _new_tuple = tuple.__new__
 _new_object = object.__new__
 _set_attribute = object.__setattr__
 _CONVERGED = Status.CONVERGED
-_FLOAT64 = np.dtype(np.float64)
+_FLOAT64 = np.dtype(np.float64)  # compared by value: an array from a file or a pickle has a dtype object of its own
 
 
 def is_plain_vector(value: Any, length: int) -> bool:
     """Whether a kernel can take it as it is."""
-    return type(value) is np.ndarray and value.dtype is _FLOAT64 and value.shape == (length,)
+    return type(value) is np.ndarray and value.dtype == _FLOAT64 and value.shape == (length,)
 
 
 def is_other_number(value: Any) -> bool:
@@ -32,8 +32,8 @@ def is_other_number(value: Any) -> bool:
 
 def is_plain_matrix(value: Any) -> bool:
     if type(value) is np.ndarray:
-        return value.dtype is _FLOAT64 and value.ndim == 2 and (value.base is None or not is_mapped(value))
-    return getattr(value, "format", None) == "csr" and isinstance(value.data, np.ndarray) and value.dtype is _FLOAT64
+        return value.dtype == _FLOAT64 and value.ndim == 2 and (value.base is None or not is_mapped(value))
+    return getattr(value, "format", None) == "csr" and isinstance(value.data, np.ndarray) and value.dtype == _FLOAT64
 
 
 def on_host(M: Operator, is_batch: bool) -> Any:

@@ -55,11 +55,11 @@ class WholeSolver(Protocol):
     def solve_many(self, *vectors_and_options: Any) -> Answer: ...
 
 
-def _dense(M: Any) -> Any:
+def _dense(M: Any, most_entries: int = tuning.DENSIFIED_SPARSE_ENTRIES) -> Any:
     """In float64, and dense; None for a sparse matrix that is too large for that."""
     if type(M) is np.ndarray:
-        return M if M.dtype is _FLOAT64 else M.astype(np.float64, copy=False)
-    if M.shape[0] * M.shape[1] > tuning.DENSIFIED_SPARSE_ENTRIES:
+        return M if M.dtype == _FLOAT64 else M.astype(np.float64, copy=False)
+    if M.shape[0] * M.shape[1] > most_entries:
         return None
     return M.toarray().astype(np.float64, copy=False)
 
@@ -102,7 +102,7 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
             return _compiled("lcp.banded", "BandedLCP")(M, below, above)
     if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
         return None
-    M = _dense(M) if n <= tuning.PIVOTING_ORDER else None
+    M = _dense(M, tuning.DENSIFIED_LCP_ORDER**2) if n <= tuning.PIVOTING_ORDER else None
     return None if M is None else _compiled("lcp.dense", "DenseLCP")(M)
 
 

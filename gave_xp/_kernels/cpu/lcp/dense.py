@@ -8,7 +8,8 @@ from ...._types import HostArray
 from ...answer import Answer
 from ..threads import ENTRIES_PER_CALL, chunk_count, frozen, share, thread_limit
 from . import large, small
-from .endings import HOPELESS, METHOD, MOST_ITERATIONS, NEEDS_PIVOTS, SOLVED, Outcome, answer, one_by_one
+from .endings import HOPELESS, METHOD, MOST_ITERATIONS, NEEDS_PIVOTS, SOLVED, UNVERIFIED, Outcome, answer, one_by_one
+from .noise import passes_but_for_noise
 from .table import ROWS, Bound, load
 
 # Up to these orders, with about half the indices free, the in-cache factorisations are quicker than LAPACK's.
@@ -64,6 +65,8 @@ class DenseLCP:
         if outcome[0] == NEEDS_PIVOTS:
             load(table, q, lower, upper, start, single)
             outcome = _solve_loaded(M, table, rtol, atol, maxiter, single, False)
+        if outcome[0] == UNVERIFIED and passes_but_for_noise(M, table, rtol, atol, single):
+            outcome = (SOLVED, *outcome[1:])
         return answer(table, outcome)
 
     def solve_many(

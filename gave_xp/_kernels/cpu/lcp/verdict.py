@@ -5,7 +5,7 @@ With t = |q| + |M||x|, and violationᵢ = |wᵢ| or 0 where a bound accounts for
     violationᵢ ≤ max(atol, min(rtol ‖q‖∞, (2 ε_given + 16 ε) tᵢ)).
 
 The huge x of a singular block meets that too. It leaves some qᵢ unanswered, and so a row with qᵢ ≠ 0 also needs a
-violation under √rtol |qᵢ|. Where that qᵢ is only noise, the driver's full test will pass the point.
+violation under √rtol |qᵢ|. Where that qᵢ is only noise, `noise` or the driver's full test will pass the point.
 """
 
 import math
