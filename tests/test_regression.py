@@ -196,3 +196,10 @@ def test_a_ridge_by_qr_has_no_gradient(shape, lam):
     L, c = rng.standard_normal(shape), rng.standard_normal(shape[0])
     x = penalised_least_squares(L, c, np.full(shape[1], lam), np.ones(shape[1]))
     np.testing.assert_allclose(L.T @ (L @ x - c) + 2 * np.where(x > 0, lam, 1) * x, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ridge_without_penalties_on_collinear_columns(seed):
+    rng = np.random.default_rng(seed)
+    L, c = rng.integers(-3, 4, (100, 20)) @ rng.integers(-3, 4, (20, 40)), rng.standard_normal(100)
+    np.testing.assert_allclose(L @ gx.asymmetric_ridge(L, c, 0, 0).x, L @ np.linalg.lstsq(L, c, 1e-10)[0], atol=1e-8)

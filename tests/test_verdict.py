@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 from checks import host, quietly
 from hypothesis import given
@@ -315,3 +316,23 @@ def test_a_tolerance_that_rounding_puts_out_of_reach_is_named_at_once():
     assert result.method.endswith("newton")
     assert len(result.history) < 20
     np.testing.assert_allclose(result.x, u, atol=1e-6)
+
+
+@pytest.mark.parametrize(("shape", "seed"), [((20, 20), 16), ((60, 30), 23), ((30, 90), 37)], ids=str)
+def test_a_heavy_row_hides_no_other_between_two_bounds(shape, seed):
+    rng = np.random.default_rng(seed)
+    L = rng.standard_normal(shape)
+    c = 2 * L @ rng.standard_normal(shape[1])
+    x = scipy.optimize.lsq_linear(L, c, (0, 1), method="bvls", tol=1e-14).x
+    result = gx.nnls(np.vstack([L, np.full(shape[1], 1e9)]), np.r_[c, 1e9 * x.sum()], upper=1)
+    np.testing.assert_allclose(result.x, x, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ridge_with_a_heavy_row_beside_another_block(seed):
+    rng = np.random.default_rng(seed)
+    L, c = rng.standard_normal((30, 10)), rng.standard_normal(30)
+    x = np.linalg.solve(L.T @ L + 2 * np.eye(10), L.T @ c)
+    whole = scipy.linalg.block_diag(np.vstack([L, np.full(10, 1e9)]), rng.standard_normal((5, 3)))
+    result = gx.asymmetric_ridge(whole, np.r_[c, 1e9 * x.sum(), 1e6 * rng.standard_normal(5)], 1, 1)
+    np.testing.assert_allclose(result.x[:10], x, atol=1e-5)

@@ -1,19 +1,61 @@
 """Dense least squares with bounds or penalties, by active-set methods. They work on L itself, and never square it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from .._types import HostArray
+from .._types import HostArray, Mask
 
 _STEPS_PER_COLUMN = 30  # SciPy's default of 3 is too few for nearly dependent columns
 # BVLS ends when a step gains less than this share of the cost. Any gain should count, but the share of a cost at
 # rounding level must not underflow, or a step that gains nothing would be repeated until the limit.
 _ANY_GAIN = 1e-100
+_SAME_FIT = 1e-10  # of a row's terms: well above what two solves differ by, and far below what the verdict sees
 _SIGN_STEPS = 25  # Newton's method finds the signs in a handful, or cycles
 _NOISE = 16 * np.finfo(float).eps  # an entry under this share of the largest has no sign
 
 
 def bounded_least_squares(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray) -> HostArray:
     """The x between the bounds that minimises ‖Lx − c‖₂; NaN if the method reaches its limit of steps."""
+    return _block_by_block(_bounded, L, c, lower, upper)
+
+
+def penalised_least_squares(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> HostArray:
+    """The x that minimises ‖Lx − c‖²/2 plus λx² for each positive entry and μx² for each negative one."""
+    return _block_by_block(_penalised, L, c, lam, mu)
+
+
+def _block_by_block(solve: Callable[..., HostArray], L: HostArray, c: HostArray, *by_column: HostArray) -> HostArray:
+    """Reflections would leak the rounding of one independent block into the light rows of another."""
+    import scipy.sparse
+    from scipy.sparse.csgraph import connected_components
+
+    m, n = L.shape
+    by_column = tuple(np.broadcast_to(vector, n) for vector in by_column)
+    if L.all():
+        return solve(L, c, *by_column)
+    pattern = scipy.sparse.csr_array(L != 0)
+    _, labels = connected_components(scipy.sparse.block_array([[None, pattern], [pattern.T, None]]))
+    x = np.empty(n)
+    for label in np.unique(labels[m:]):
+        rows = np.flatnonzero(labels[:m] == label)
+        if rows.size == 0:  # a column of zeros, for which any row will do
+            rows = np.arange(1)
+        columns = np.flatnonzero(labels[m:] == label)
+        x[columns] = solve(L[np.ix_(rows, columns)], c[rows], *(vector[columns] for vector in by_column))
+    return x
+
+
+def _heaviest_first(L: HostArray, c: HostArray) -> tuple[HostArray, HostArray]:
+    """Householder's QR is stable row by row in this order (Cox and Higham)."""
+    order = np.argsort(-np.abs(L).max(axis=1), kind="stable")
+    return L[order], c[order]
+
+
+# Bounds
+
+
+def _bounded(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray) -> HostArray:
     import scipy.linalg
     import scipy.optimize
 
@@ -23,42 +65,82 @@ def bounded_least_squares(L: HostArray, c: HostArray, lower: HostArray, upper: H
         R = scipy.linalg.qr(np.column_stack([L, c]), mode="r", check_finite=False)[0]
         L = R[:n, :n]
         c = R[:n, n]
-
     if np.isfinite(lower).all() and np.isinf(upper).all():
-        try:
-            return lower + scipy.optimize.nnls(L, c - L @ lower, maxiter=_STEPS_PER_COLUMN * n)[0]
-        except RuntimeError:
-            return np.full(n, np.nan)
+        return lower + _nonnegative(L, c - L @ lower)
 
     x = lower.copy()
     is_movable = lower < upper  # SciPy refuses equal bounds
     if is_movable.any():
-        left = c - L[:, ~is_movable] @ lower[~is_movable]
+        c = c - L[:, ~is_movable] @ lower[~is_movable]
+        L = L[:, is_movable]
         bounds = (lower[is_movable], upper[is_movable])
-        limits = {"tol": _ANY_GAIN, "max_iter": _STEPS_PER_COLUMN * n}
-        x[is_movable] = scipy.optimize.lsq_linear(L[:, is_movable], left, bounds, method="bvls", **limits).x
-    return x.clip(lower, upper)
+        guess = scipy.optimize.lsq_linear(L, c, bounds, "bvls", _ANY_GAIN, max_iter=_STEPS_PER_COLUMN * n).x
+        x[is_movable] = _corrected(L, c, *bounds, guess.clip(*bounds))
+    return x
 
 
-def penalised_least_squares(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> HostArray:
-    """The x that minimises ‖Lx − c‖²/2 plus λx² for each positive entry and μx² for each negative one."""
+def _nonnegative(L: HostArray, c: HostArray) -> HostArray:
+    import scipy.optimize
+
+    try:
+        return scipy.optimize.nnls(L, c, maxiter=_STEPS_PER_COLUMN * L.shape[1])[0]
+    except RuntimeError:
+        return np.full(L.shape[1], np.nan)
+
+
+def _corrected(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray, x: HostArray) -> HostArray:
+    """BVLS's x, taken on to the least residual: it picks columns by a gradient that a heavy row turns into noise.
+
+    NNLS does not. So each step keeps only the bounds that x rests on, and goes towards that problem's answer as far
+    as the others allow. An entry that blocks a step is held until one is taken in full, or the steps would zigzag.
+    """
+    is_held = np.zeros(len(x), bool)
+    for _ in range(_STEPS_PER_COLUMN * len(x)):
+        step = _step_off_bounds(L * ~is_held, c - L @ x, x == lower, x == upper)
+        ahead = np.where(step > 0, upper, lower)
+        reach = np.divide(ahead - x, step, out=np.full(len(x), np.inf), where=step != 0)
+        is_worthwhile = (abs(L @ step) > _SAME_FIT * (abs(L) @ abs(x) + abs(c))).any()
+        if is_worthwhile and reach.min() < 1:
+            blocks = reach == reach.min()
+            x = np.where(blocks, ahead, x + reach.min() * step).clip(lower, upper)
+            is_held |= blocks
+            continue
+        if is_worthwhile:
+            x = (x + step).clip(lower, upper)
+        if not is_held.any():
+            break
+        is_held[:] = False
+    return x
+
+
+def _step_off_bounds(L: HostArray, r: HostArray, at_lower: Mask, at_upper: Mask) -> HostArray:
+    """The d that minimises ‖Ld − r‖₂ and crosses none of these bounds."""
     n = L.shape[1]
-    x = _by_signs(L, c, lam, mu)
-    if x is not None:
+    rises_and_falls = _nonnegative(np.hstack([L * ~at_upper, -L * ~at_lower]), r)
+    return rises_and_falls[:n] - rises_and_falls[n:]
+
+
+# Penalties
+
+
+def _penalised(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> HostArray:
+    n = L.shape[1]
+    has_full_rank = lam.all() and mu.all()
+    if has_full_rank and (x := _by_signs(L, c, lam, mu)) is not None:
         return x
     # With x = u − v for u, v ≥ 0, each penalty is one more row. That always ends, but takes a step for each column.
     penalties = np.diag(np.sqrt(2 * np.concatenate([lam, mu])))
     split = np.vstack([np.hstack([L, -L]), penalties])
-    parts = bounded_least_squares(split, np.pad(c, (0, 2 * n)), np.zeros(2 * n), np.full(2 * n, np.inf))
+    parts = _bounded(split, np.pad(c, (0, 2 * n)), np.zeros(2 * n), np.full(2 * n, np.inf))
     return parts[:n] - parts[n:]
 
 
 def _by_signs(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> HostArray | None:
     """Newton's method, with a QR factorisation for each guess at the signs; None if they do not settle."""
-    is_positive = np.broadcast_to(lam <= mu, L.shape[1])
+    is_positive = lam <= mu
     for _ in range(_SIGN_STEPS):
         x = _tikhonov(L, c, np.sqrt(2 * np.where(is_positive, lam, mu)))
-        is_wrong = np.where(is_positive, -x, x) > _NOISE * abs(x).max()
+        is_wrong = (lam != mu) & (np.where(is_positive, -x, x) > _NOISE * abs(x).max())
         if not is_wrong.any():
             return x
         is_positive = is_positive ^ is_wrong
@@ -66,22 +148,19 @@ def _by_signs(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> Host
 
 
 def _tikhonov(L: HostArray, c: HostArray, weights: HostArray) -> HostArray:
-    """The x that minimises ‖Lx − c‖² + ‖weights · x‖²."""
+    """The x that minimises ‖Lx − c‖² + ‖weights · x‖², for positive weights."""
     import scipy.linalg
 
     m, n = L.shape
-    if m >= n or not weights.all():
+    if m >= n:
         stacked, target = _heaviest_first(np.vstack([L, np.diag(weights)]), np.pad(c, (0, n)))
-        return scipy.linalg.lstsq(stacked, target, check_finite=False, lapack_driver="gelsy")[0]
+        rotated, R, pivots = scipy.linalg.qr_multiply(stacked, target, pivoting=True)
+        x = np.empty(n)
+        x[pivots] = scipy.linalg.solve_triangular(R, rotated, check_finite=False)
+        return x
     # (weights · x, c − Lx) is the shortest solution of m equations, whose QR has only m columns.
     transposed, order = _heaviest_first(np.vstack([L.T / weights[:, None], np.eye(m)]), np.arange(n + m))
     Q, R, pivots = scipy.linalg.qr(transposed, mode="economic", pivoting=True, check_finite=False)
     shortest = np.empty(n + m)
     shortest[order] = Q @ scipy.linalg.solve_triangular(R, c[pivots], trans="T", check_finite=False)
     return shortest[:n] / weights
-
-
-def _heaviest_first(L: HostArray, c: HostArray) -> tuple[HostArray, HostArray]:
-    """Householder's QR is stable row by row in this order (Cox and Higham)."""
-    order = np.argsort(-np.abs(L).max(axis=1), kind="stable")
-    return L[order], c[order]
