@@ -52,6 +52,8 @@ class Budget(NamedTuple):
 FIRST_NEWTON = Budget(limit=20, patience=4)
 LONG_NEWTON = Budget(limit=50, patience=8)
 TALL_NEWTON = Budget(limit=50, patience=4)  # noisy data stall it at once, and belong to the descent that follows
+# Without dominance, as on a plate, it may creep for hundreds of sparse factorisations where an interior point needs 25.
+BRIEF_NEWTON = Budget(limit=12, patience=4)
 RESTARTED_NEWTON = Budget(limit=25, patience=6)
 # Block pivoting needs a handful of steps on a P-matrix. One that needs more is better served by damping.
 PIVOTING = Budget(limit=15, patience=4)
@@ -63,8 +65,8 @@ SWEEPS_BEFORE_MULTIGRID = Budget(limit=300, patience=300, forecast=True)
 SWEEPS_BEFORE_NEWTON = Budget(limit=2000, patience=300, forecast=True)
 # Newton's method on a band costs as much as so many.
 SWEEPS_BEFORE_BAND = Budget(limit=100, patience=30, forecast=True)
-# Its error may rest for ten cycles while the active set is found, and only then falls fast.
-MULTIGRID = Budget(limit=60, patience=8, forecast=True, first_forecast=16)
+# Its error may rest for twenty cycles while the active set is found, and only then falls fast.
+MULTIGRID = Budget(limit=100, patience=30, forecast=True, first_forecast=30)
 # Descent finds the face of a local minimum in a few hundred products, and its digits in as many again.
 DESCENT = Budget(limit=5000, patience=500)
 # From a point within tolerance, the active set is right or nearly so.
@@ -104,6 +106,8 @@ OVERTIME_SEARCH = 600
 # Up to these entries, a dense factorisation beats SuperLU's set-up, and conjugate gradients on a device.
 DENSIFIED_SPARSE_ENTRIES = 150**2
 DENSIFIED_ENTRIES = 2**22
+# So it does at any size with this share of non-zeros, since the factors would be full.
+DENSIFIED_SHARE = 0.25
 # An operator is made dense by one product for each column, which only a small one can afford.
 DENSIFIED_OPERATOR_ENTRIES = 400**2
 # Or, where no iterative solve converges, one that takes 32 MB.

@@ -336,3 +336,26 @@ def test_a_ridge_with_a_heavy_row_beside_another_block(seed):
     whole = scipy.linalg.block_diag(np.vstack([L, np.full(10, 1e9)]), rng.standard_normal((5, 3)))
     result = gx.asymmetric_ridge(whole, np.r_[c, 1e9 * x.sum(), 1e6 * rng.standard_normal(5)], 1, 1)
     np.testing.assert_allclose(result.x[:10], x, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("digits", [0, 6])
+def test_a_heavy_row_that_ties_a_penalised_unknown_to_a_free_one(seed, digits):
+    rng = np.random.default_rng(seed)
+    U, _, Vt = np.linalg.svd(rng.standard_normal((10, 30)), full_matrices=False)
+    L = np.vstack([U * np.logspace(0, -digits, 10) @ Vt, 1e5 * (np.eye(30)[0] - np.eye(30)[1])])
+    c = L @ -rng.random(30)  # so the least objective is 0
+    x = gx.asymmetric_ridge(L, c, 1, 0, x0=rng.standard_normal(30)).x
+    assert max(abs(L @ x - c).max(), x.max()) < 1e-3
+
+
+@pytest.mark.parametrize("solver", [gx.nnls, lambda L, c: gx.asymmetric_ridge(L, c, 0.1, 1)], ids=["nnls", "ridge"])
+def test_a_hidden_gradient_fails_where_there_is_no_room_for_qr(solver, monkeypatch):
+    monkeypatch.setattr(gx._tuning, "LAWSON_HANSON_ENTRIES", 0)
+    rng = np.random.default_rng(0)
+    L = scipy.sparse.random_array((800, 200), density=0.04, rng=rng, data_sampler=rng.standard_normal)
+    c = rng.standard_normal(800)
+    x = solver(L, c).x
+    heavy = 1e9 * (np.arange(200) < 20)
+    result = quietly(solver, scipy.sparse.vstack([L, heavy[None]]), np.r_[c, heavy @ x])
+    assert not result.success or abs(result.x - x).max() < 1e-4

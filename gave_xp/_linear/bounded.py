@@ -32,7 +32,7 @@ def _block_by_block(solve: Callable[..., HostArray], L: HostArray, c: HostArray,
 
     m, n = L.shape
     by_column = tuple(np.broadcast_to(vector, n) for vector in by_column)
-    if L.all():
+    if L.all(axis=0).any():  # a full column ties all rows together
         return solve(L, c, *by_column)
     pattern = scipy.sparse.csr_array(L != 0)
     _, labels = connected_components(scipy.sparse.block_array([[None, pattern], [pattern.T, None]]))

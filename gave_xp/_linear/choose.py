@@ -42,7 +42,7 @@ def _is_small(terms: tuple[Operator, ...]) -> bool:
     if not all(term.has_entries for term in terms):
         return entries <= tuning.DENSIFIED_OPERATOR_ENTRIES
     if terms[0].storage is Storage.SPARSE:
-        return entries <= tuning.DENSIFIED_SPARSE_ENTRIES
+        return entries <= max(tuning.DENSIFIED_SPARSE_ENTRIES, terms[0].entries / tuning.DENSIFIED_SHARE)
     return entries <= tuning.DENSIFIED_ENTRIES
 
 

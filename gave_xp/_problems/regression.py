@@ -126,6 +126,11 @@ class Regression(Problem):
     def verified_error(self, x: Vectors) -> Numbers:
         return self._judge(x)[1]
 
+    def is_at_rounding(self, x: Vectors) -> Mask:
+        """Whether all that x lacks is the proof by QR, which no further step can give."""
+        lenient = dataclasses.replace(self, verdict=dataclasses.replace(self.verdict, demands_proof=False))
+        return lenient.verified_error(x) <= self.tolerance
+
     def stricter(self, x: Vectors) -> Rescaled | None:
         return Rescaled(dataclasses.replace(self, verdict=dataclasses.replace(self.verdict, to_rounding=True)))
 

@@ -264,7 +264,7 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
         if problem.backend.on_host:
             yield Stage(PSOR(), tuning.SWEEPS_BEFORE_MULTIGRID)
             if Multigrid.is_useful(problem):
-                yield Stage(Multigrid(), tuning.MULTIGRID)
+                yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=True)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if _is_large_program(problem):
         yield from _program(problem, is_first=True)
@@ -282,10 +282,15 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
         yield Stage(ProjectedGradient(), Budget(limit=across))
         if not traits.can_factor:
             yield Stage(ProjectedCG())
+    has_tried_program = _is_large_program(problem)
+    if is_large and traits.is_sparse and traits.can_factor and not (traits.is_dominant or has_tried_program):
+        yield Stage(Newton(), tuning.BRIEF_NEWTON, is_final_at_rounding=True)
+        yield from _program(problem, is_first=False)
+        has_tried_program = True
     newton = Budget(limit=30 + across, patience=15 if is_large else 6)
     yield Stage(Newton(), newton, is_final_at_rounding=not traits.is_small)
     yield from _early_search(problem)
-    if not _is_large_program(problem):
+    if not has_tried_program:
         yield from _program(problem, is_first=False)
     if traits.can_factor and traits.is_symmetric:  # even if M is indefinite, any local minimum is a solution
         yield Stage(ProjectedCG(), tuning.DESCENT)
@@ -305,9 +310,10 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
 def _needs_qr(problem: Regression) -> Mask:
     """For each member, whether its condition number cannot be squared, and need not be."""
     system = problem.system
-    # A wide L with small penalties always looks ill-conditioned, but Newton's method solves it many times sooner.
-    is_wide_ridge = not isinstance(problem, Complementarity) and system.L.shape[0] < system.L.shape[1]
-    if is_wide_ridge or not system.can_use_qr:
+    # Small penalties on a wide or rank-deficient L look ill-conditioned, but Newton's method solves such a ridge many
+    # times sooner. Only for a few tall ones is a QR for each member affordable.
+    is_costly = system.L.shape[0] < system.L.shape[1] or _has_many_right_hand_sides(problem)
+    if not system.can_use_qr or (is_costly and not isinstance(problem, Complementarity)):
         return np.zeros(problem.tolerance.size, bool)
     return np.repeat(system.is_ill_conditioned, problem.tolerance.size // system.is_ill_conditioned.size)
 
@@ -326,7 +332,7 @@ def _regression(problem: Regression) -> Iterator[Stage]:
     else:
         if _fills_in(problem):
             yield Stage(RidgeCG())
-        yield Stage(Newton())
+        yield Stage(Newton(), is_final_at_rounding=True)
         yield Stage(SmoothingNewton())
     if problem.system.can_use_qr:
         yield Stage(LawsonHanson())
