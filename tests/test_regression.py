@@ -203,3 +203,23 @@ def test_a_ridge_without_penalties_on_collinear_columns(seed):
     rng = np.random.default_rng(seed)
     L, c = rng.integers(-3, 4, (100, 20)) @ rng.integers(-3, 4, (20, 40)), rng.standard_normal(100)
     np.testing.assert_allclose(L @ gx.asymmetric_ridge(L, c, 0, 0).x, L @ np.linalg.lstsq(L, c, 1e-10)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ridge_by_qr_with_penalties_far_apart(seed, monkeypatch):
+    monkeypatch.setattr(scipy.optimize, "nnls", None)  # the slow way out
+    rng = np.random.default_rng(seed)
+    L = rng.standard_normal((200, 25)) @ rng.standard_normal((25, 50))
+    c = L @ rng.standard_normal(50).clip(0)
+    x = penalised_least_squares(L, c, np.full(50, 0.01), np.full(50, 1e4))
+    np.testing.assert_allclose(L.T @ (L @ x - c) + 2 * np.where(x > 0, 0.01, 1e4) * x, 0, atol=1e-8)
+
+
+def test_a_batch_of_which_only_some_members_are_compared_with_qr():
+    rng = np.random.default_rng(0)
+    L = (rng.standard_normal((400, 15)) @ rng.standard_normal((15, 30))).astype("f")
+    c = (rng.standard_normal((12, 30)).clip(0) @ L.T + np.arange(12)[:, None] % 2 * rng.standard_normal(400)).astype(
+        "f"
+    )
+    exact = gx.asymmetric_ridge(L.astype(float), c.astype(float), 0.01, 1e4).x
+    np.testing.assert_allclose(gx.asymmetric_ridge(L, c, 0.01, 1e4).x @ L.T, exact @ L.T, atol=1e-2)

@@ -319,12 +319,13 @@ def test_a_tolerance_that_rounding_puts_out_of_reach_is_named_at_once():
 
 
 @pytest.mark.parametrize(("shape", "seed"), [((20, 20), 16), ((60, 30), 23), ((30, 90), 37)], ids=str)
-def test_a_heavy_row_hides_no_other_between_two_bounds(shape, seed):
+@routes
+def test_a_heavy_row_hides_no_other_between_two_bounds(method, shape, seed):
     rng = np.random.default_rng(seed)
     L = rng.standard_normal(shape)
     c = 2 * L @ rng.standard_normal(shape[1])
     x = scipy.optimize.lsq_linear(L, c, (0, 1), method="bvls", tol=1e-14).x
-    result = gx.nnls(np.vstack([L, np.full(shape[1], 1e9)]), np.r_[c, 1e9 * x.sum()], upper=1)
+    result = gx.nnls(np.vstack([L, np.full(shape[1], 1e9)]), np.r_[c, 1e9 * x.sum()], upper=1, method=method)
     np.testing.assert_allclose(result.x, x, atol=1e-4)
 
 

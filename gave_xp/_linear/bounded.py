@@ -10,14 +10,22 @@ _STEPS_PER_COLUMN = 30  # SciPy's default of 3 is too few for nearly dependent c
 # BVLS ends when a step gains less than this share of the cost. Any gain should count, but the share of a cost at
 # rounding level must not underflow, or a step that gains nothing would be repeated until the limit.
 _ANY_GAIN = 1e-100
-_SAME_FIT = 1e-10  # of a row's terms: well above what two solves differ by, and far below what the verdict sees
-_SIGN_STEPS = 25  # Newton's method finds the signs in a handful, or cycles
-_NOISE = 16 * np.finfo(float).eps  # an entry under this share of the largest has no sign
+_CORRECTIONS_PER_COLUMN = 3  # more only crawl along directions that L hardly sees
+_LEAST_GAIN = 1e-10  # of the misfit: well above what two solves differ by
+_FULL_STEPS = 6  # Newton's method finds the signs in a handful, or cycles
+_SIGN_STEPS = 200  # with a line search it needs a few dozen, where λ and μ are far apart
+_NOISE = 16 * np.finfo(float).eps  # a number under this share of its terms, or of the largest, has no sign
 
 
-def bounded_least_squares(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray) -> HostArray:
-    """The x between the bounds that minimises ‖Lx − c‖₂; NaN if the method reaches its limit of steps."""
-    return _block_by_block(_bounded, L, c, lower, upper)
+def bounded_least_squares(
+    L: HostArray, c: HostArray, lower: HostArray, upper: HostArray, guess: HostArray | None = None
+) -> HostArray:
+    """The x between the bounds that minimises ‖Lx − c‖₂; NaN if the method reaches its limit of steps.
+
+    A `guess` is another active-set method's answer, which takes the place of BVLS's.
+    """
+    by_column = (lower, upper) if guess is None else (lower, upper, guess)
+    return _block_by_block(_bounded, L, c, *by_column)
 
 
 def penalised_least_squares(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> HostArray:
@@ -55,7 +63,9 @@ def _heaviest_first(L: HostArray, c: HostArray) -> tuple[HostArray, HostArray]:
 # Bounds
 
 
-def _bounded(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray) -> HostArray:
+def _bounded(
+    L: HostArray, c: HostArray, lower: HostArray, upper: HostArray, guess: HostArray | None = None
+) -> HostArray:
     import scipy.linalg
     import scipy.optimize
 
@@ -74,7 +84,10 @@ def _bounded(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray) -> 
         c = c - L[:, ~is_movable] @ lower[~is_movable]
         L = L[:, is_movable]
         bounds = (lower[is_movable], upper[is_movable])
-        guess = scipy.optimize.lsq_linear(L, c, bounds, "bvls", _ANY_GAIN, max_iter=_STEPS_PER_COLUMN * n).x
+        if guess is None:
+            guess = scipy.optimize.lsq_linear(L, c, bounds, "bvls", _ANY_GAIN, max_iter=_STEPS_PER_COLUMN * n).x
+        else:
+            guess = guess[is_movable]
         x[is_movable] = _corrected(L, c, *bounds, guess.clip(*bounds))
     return x
 
@@ -95,11 +108,11 @@ def _corrected(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray, x
     as the others allow. An entry that blocks a step is held until one is taken in full, or the steps would zigzag.
     """
     is_held = np.zeros(len(x), bool)
-    for _ in range(_STEPS_PER_COLUMN * len(x)):
+    for _ in range(_CORRECTIONS_PER_COLUMN * len(x)):
         step = _step_off_bounds(L * ~is_held, c - L @ x, x == lower, x == upper)
         ahead = np.where(step > 0, upper, lower)
         reach = np.divide(ahead - x, step, out=np.full(len(x), np.inf), where=step != 0)
-        is_worthwhile = (abs(L @ step) > _SAME_FIT * (abs(L) @ abs(x) + abs(c))).any()
+        is_worthwhile = _misfit(L, c, x + step) < (1 - _LEAST_GAIN) * _misfit(L, c, x)
         if is_worthwhile and reach.min() < 1:
             blocks = reach == reach.min()
             x = np.where(blocks, ahead, x + reach.min() * step).clip(lower, upper)
@@ -111,6 +124,12 @@ def _corrected(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray, x
             break
         is_held[:] = False
     return x
+
+
+def _misfit(L: HostArray, c: HostArray, x: HostArray) -> float:
+    """‖Lx − c‖₂ without the rounding of each row, which in a heavy one may outweigh all the others."""
+    rounding = _NOISE * (abs(L) @ abs(x) + abs(c))
+    return float(np.linalg.norm((abs(L @ x - c) - rounding).clip(min=0)))
 
 
 def _step_off_bounds(L: HostArray, r: HostArray, at_lower: Mask, at_upper: Mask) -> HostArray:
@@ -138,13 +157,30 @@ def _penalised(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> Hos
 def _by_signs(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray) -> HostArray | None:
     """Newton's method, with a QR factorisation for each guess at the signs; None if they do not settle."""
     is_positive = lam <= mu
-    for _ in range(_SIGN_STEPS):
-        x = _tikhonov(L, c, np.sqrt(2 * np.where(is_positive, lam, mu)))
-        is_wrong = (lam != mu) & (np.where(is_positive, -x, x) > _NOISE * abs(x).max())
+    x = np.zeros(L.shape[1])
+    for count in range(_SIGN_STEPS):
+        target = _tikhonov(L, c, np.sqrt(2 * np.where(is_positive, lam, mu)))
+        is_wrong = (lam != mu) & (np.where(is_positive, -target, target) > _NOISE * abs(target).max())
         if not is_wrong.any():
-            return x
-        is_positive = is_positive ^ is_wrong
+            return target
+        x = target if count < _FULL_STEPS else _least_between(L, c, lam, mu, x, target)
+        is_positive = x > 0
     return None
+
+
+def _least_between(L: HostArray, c: HostArray, lam: HostArray, mu: HostArray, x: HostArray, y: HostArray) -> HostArray:
+    """The point from x to y with the least objective. Steps to such points cannot cycle."""
+    import scipy.optimize
+
+    d = y - x
+    r = L @ x - c
+    Ld = L @ d
+
+    def slope(length: float) -> float:
+        point = x + length * d
+        return Ld @ (r + length * Ld) + 2 * (np.where(point > 0, lam, mu) * point) @ d
+
+    return x + scipy.optimize.brentq(slope, 0, 1, disp=False) * d if slope(0) < 0 < slope(1) else y
 
 
 def _tikhonov(L: HostArray, c: HostArray, weights: HostArray) -> HostArray:

@@ -93,7 +93,7 @@ class Regression(Problem):
         """The iterate that stands for z."""
         return z
 
-    def solve_by_qr(self, wanted: Mask, fused: bool = False) -> Vectors:
+    def solve_by_qr(self, wanted: Mask, fused: bool = True) -> Vectors:
         """The z of the wanted members, by an active-set method on L itself and on the host. The others get zeros."""
         z = np.zeros((wanted.size, self.shape[1]))
         for k in np.flatnonzero(wanted):
@@ -180,6 +180,8 @@ class BoundedRegression(Regression, Complementarity):
             answer = twin.solve(*vectors, None, self.verdict.tolerances.rtol, 0.0, sys.maxsize, False)
             if answer.solved:
                 return answer.x
+            if np.isfinite(answer.x).all():
+                return bounded_least_squares(L, *vectors, guess=answer.x)
         return bounded_least_squares(L, *vectors)
 
 

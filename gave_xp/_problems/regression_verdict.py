@@ -54,7 +54,9 @@ class RegressionVerdict(Verdict):
         floor = magnitudes.rmatvec(noise)
         if fit.penalty is not None:
             pull = pull + fit.penalty
-            floor = floor + self.rounding * fit.penalty
+            # An entry that should be 0 may be noise on the side of the larger penalty, all of which is then rounding.
+            is_noise = abs(fit.z) <= ROUNDINGS * backend.eps * self.system.blocks.largest_entry(fit.z)
+            floor = floor + xp.where(is_noise, fit.penalty, self.rounding * fit.penalty)
 
         limit = floor
         if not self.to_rounding:
@@ -76,7 +78,8 @@ class RegressionVerdict(Verdict):
         in_doubt = (error <= self.tolerance) & (backend.read(xp.any(is_hidden, axis=-1)) > 0)
         if not in_doubt.any():
             return error
-        return np.maximum(error, in_doubt * self._disagreement(fit, solve_by_qr(in_doubt)) * self.tolerance)
+        disagreement = self._disagreement(fit, solve_by_qr(in_doubt))
+        return np.where(in_doubt, np.maximum(error, disagreement * self.tolerance), error)
 
     @functools.cached_property
     def _ordinary_floor(self) -> Vectors:
@@ -124,6 +127,6 @@ class RegressionVerdict(Verdict):
         lateness = self.lateness(abs(self.system.L.matvec(fit.z - exact)), limit, limit)
         if fit.penalty is None:
             return lateness
-        limit = max(share, self.rounding) * self.system.blocks.largest_entry(exact)
+        limit = max(share, self.rounding) * self.system.blocks.largest_entry(xp.maximum(abs(fit.z), abs(exact)))
         moved = xp.where(fit.penalty > 0, abs(fit.z - exact), 0.0)
         return np.maximum(lateness, self.lateness(moved, limit, limit))
