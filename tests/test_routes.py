@@ -282,3 +282,13 @@ def test_arrays_from_a_pickle_go_straight_to_the_kernel(monkeypatch):
     M, q = pickle.loads(pickle.dumps(definite(10)))
     monkeypatch.setattr(gx._api.prepared.Prepared, "_solve_in_general", None)
     assert lcp_residual(M, q, gx.solve_lcp(M, q).x) <= 1e-8
+
+
+def test_a_callback_sees_picards_steps_on_a_large_equation():
+    A, B, b, _ = gx.gallery.paper(450, 450, 1e3, rng=0)
+
+    def stop_when_near(state):
+        if state.residual_norm < 1e-7 * np.linalg.norm(b):
+            raise StopIteration
+
+    assert quietly(gx.solve, A, B, b, rtol=0, callback=stop_when_near).method == "accelerated -> picard"

@@ -50,7 +50,8 @@ class RefinedPicard(Picard):
         return problem.system.has_kept(_FACTORS) or problem.system.has_kept(_TWIN)
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
-        if self.fused and (build := kernels.chord_solver(problem)):
+        # The twin goes to the end in one call, so a callback could not stop it on the way.
+        if self.fused and not run.watched and (build := kernels.chord_solver(problem)):
             yield _by_twin(problem, problem.system.kept(_TWIN, build), x, run)
             return
         splitting = _in_float32(problem)
