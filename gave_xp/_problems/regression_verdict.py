@@ -6,8 +6,8 @@ rows is fitted to rtol of that row's own terms. Neither depends on a column's un
 is capped at rtol ‖c‖₂ times the column's length, and a violation within atol times that length always passes.
 
 The rounding of a very heavy row can hide the gradient of all the others. A column that passes by such a floor alone
-proves nothing, so the fit must then also agree, row by row, with that of a QR factorisation; and it fails if L is too
-large for one.
+proves nothing, so the fit must then also agree, row by row, with that of a QR factorisation; where L is too large for
+one, such a column fails if it touches a row that is not fitted.
 """
 
 import dataclasses
@@ -103,7 +103,7 @@ class RegressionVerdict(Verdict):
         # An operator shows no rows, and its test is one of norms.
         if not (self.demands_proof and self.system.L.has_entries):
             return np.zeros(self.tolerance.size)
-        is_touched = self.system.magnitudes.rmatvec(backend.cast(is_misfit)) > 0
+        is_touched = self._has_entry_in(is_misfit)
         return np.where(backend.read(backend.xp.any(is_hidden & is_touched, axis=-1)) > 0, 2.0, 0.0)
 
     def _row_terms(self, z: Vectors) -> tuple[Vectors, Vectors]:
@@ -113,9 +113,13 @@ class RegressionVerdict(Verdict):
         z_noise = ROUNDINGS * self.backend.eps * blocks.largest(z, blocks.columns, blocks.rows)
         return terms, self.rounding * terms + self.system.row_sums * z_noise
 
+    def _has_entry_in(self, rows: Vectors) -> Vectors:
+        """Whether each column has an entry in one of the marked rows."""
+        return self.system.magnitudes.rmatvec(self.backend.cast(rows)) > 0
+
     def _touches(self, fit: Fit, rows: Vectors) -> Vectors:
-        """Whether each column has an entry in one of the marked rows. A penalty is a row that is never fitted."""
-        touches = self.system.magnitudes.rmatvec(self.backend.cast(rows)) > 0
+        """The same, with a penalty counted as a row that is never fitted."""
+        touches = self._has_entry_in(rows)
         return touches if fit.penalty is None else touches | (fit.penalty > 0)
 
     def _disagreement(self, fit: Fit, exact: Vectors) -> Numbers:

@@ -231,17 +231,21 @@ def _member_by_member(problem: Complementarity, *stages: Stage) -> Iterator[Stag
         yield from (stage._replace(only=np.arange(count) == member) for stage in stages)
 
 
-def _program(problem: Complementarity, is_first: bool) -> Iterator[Stage]:
-    """Ever more cautious runs of the interior-point method. Nearly all problems end in the first."""
-    yield from _member_by_member(problem, Stage(InteriorPoint(tries_guess=is_first)))
+def _interior_point(problem: Complementarity, tries_guess: bool = False) -> Iterator[Stage]:
+    """One run that takes far bounds for none, and another that sees them if there are any."""
+    yield from _member_by_member(problem, Stage(InteriorPoint(tries_guess=tries_guess)))
     if InteriorPoint.has_far_bounds(problem):
         yield from _member_by_member(problem, Stage(InteriorPoint(sees_far=True)))
-    if is_first:
-        yield from _member_by_member(
-            problem,
-            Stage(InteriorPoint(widens=False)),
-            Stage(InteriorPoint(widens=False, refines=False), is_final_at_rounding=is_first),
-        )
+
+
+def _program(problem: Complementarity) -> Iterator[Stage]:
+    """Ever more cautious runs of the interior-point method. Nearly all problems end in the first."""
+    yield from _interior_point(problem, tries_guess=True)
+    yield from _member_by_member(
+        problem,
+        Stage(InteriorPoint(widens=False)),
+        Stage(InteriorPoint(widens=False, refines=False), is_final_at_rounding=True),
+    )
 
 
 def _finish_program(problem: Problem) -> Iterator[Stage]:
@@ -267,7 +271,7 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
                 yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=True)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if _is_large_program(problem):
-        yield from _program(problem, is_first=True)
+        yield from _program(problem)
     elif traits.factors_cheaply:
         yield Stage(Pivoting(), tuning.PIVOTING)
 
@@ -282,16 +286,16 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
         yield Stage(ProjectedGradient(), Budget(limit=across))
         if not traits.can_factor:
             yield Stage(ProjectedCG())
-    has_tried_program = _is_large_program(problem)
-    if is_large and traits.is_sparse and traits.can_factor and not (traits.is_dominant or has_tried_program):
+    has_tried_interior = _is_large_program(problem)
+    if is_large and traits.is_sparse and traits.can_factor and not (traits.is_dominant or has_tried_interior):
         yield Stage(Newton(), tuning.BRIEF_NEWTON, is_final_at_rounding=True)
-        yield from _program(problem, is_first=False)
-        has_tried_program = True
+        yield from _interior_point(problem)
+        has_tried_interior = True
     newton = Budget(limit=30 + across, patience=15 if is_large else 6)
     yield Stage(Newton(), newton, is_final_at_rounding=not traits.is_small)
     yield from _early_search(problem)
-    if not has_tried_program:
-        yield from _program(problem, is_first=False)
+    if not has_tried_interior:
+        yield from _interior_point(problem)
     if traits.can_factor and traits.is_symmetric:  # even if M is indefinite, any local minimum is a solution
         yield Stage(ProjectedCG(), tuning.DESCENT)
     yield Stage(SmoothingNewton(), start="given")
