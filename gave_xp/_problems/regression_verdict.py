@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Mask, Numbers, Vectors
+from .._types import Array, Mask, Numbers, Vectors
 from .regression_system import RegressionSystem
 from .verdict import ROUNDINGS, Verdict
 
@@ -113,7 +113,7 @@ class RegressionVerdict(Verdict):
         z_noise = ROUNDINGS * self.backend.eps * blocks.largest(z, blocks.columns, blocks.rows)
         return terms, self.rounding * terms + self.system.row_sums * z_noise
 
-    def _has_entry_in(self, rows: Vectors) -> Vectors:
+    def _has_entry_in(self, rows: Vectors) -> Array:
         """Whether each column has an entry in one of the marked rows."""
         return self.system.magnitudes.rmatvec(self.backend.cast(rows)) > 0
 
