@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gave_xp as gx
-from gave_xp._linear.bounded import penalised_least_squares
+from gave_xp._linear.penalised import penalised_least_squares
 
 seeds = st.integers(0, 2**32)
 

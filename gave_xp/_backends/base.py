@@ -149,6 +149,10 @@ class Backend:
         """Euclidean lengths along the last axis, which is kept."""
         return self.xp.linalg.vector_norm(vectors, axis=-1, keepdims=True)
 
+    def dot(self, left: Vectors, right: Vectors) -> Vectors:
+        """Inner products along the last axis, which is kept."""
+        return self.xp.sum(left * right, axis=-1, keepdims=True)
+
     def max_abs(self, vectors: Array) -> Array:
         """The largest magnitudes along the last axis, which is kept."""
         if vectors.shape[-1] == 0:

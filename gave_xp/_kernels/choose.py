@@ -1,4 +1,7 @@
-"""The one table of kernels: for each operation, the compiled twin that suits the data, or else the array-API code."""
+"""The one table of kernels: for each operation, the compiled twin that suits the data, or else the array-API code.
+
+The CUDA rows are imported where a GPU has been found, since no one else should wait for them.
+"""
 
 import functools
 import importlib
@@ -36,13 +39,6 @@ def _compiles(M: Operator) -> bool:
 def _compiled(module: str, name: str) -> Any:
     """Importing Numba is slow, so it waits for the first use."""
     return getattr(importlib.import_module(f".cpu.{module}", __package__), name)
-
-
-def _cuda() -> Any:
-    """The table's CUDA rows, which only a GPU needs to load."""
-    from .cuda import table
-
-    return table
 
 
 # Whole solves. They take matrices on the host, (m, n) for one problem and (g, m, n) for a batch, or SciPy's CSR.
@@ -144,14 +140,20 @@ def _gpu_for_steps(problem: LocalEquation) -> Gpu | None:
     if A.backend.on_host or not problem.is_plain or A.groups * A.entries < tuning.FUSED_STEP_ENTRIES:
         return None
     gpu = gpu_of(A.backend)
-    if gpu and _is_dense_pair(A, problem.B) and _cuda().has_contiguous_rows(gpu, A, problem.B):
-        return gpu
-    return None
+    if gpu is None or not _is_dense_pair(A, problem.B):
+        return None
+    from .cuda import table as cuda
+
+    return gpu if cuda.has_contiguous_rows(gpu, A, problem.B) else None
 
 
 def fused_step_seconds(problem: LocalEquation, height: int) -> float | None:
     """The modelled time of a step on `height` rows, if the model gives it to the CUDA kernel. Nothing is built."""
-    return _cuda().step_seconds(problem, height) if _gpu_for_steps(problem) else None
+    if _gpu_for_steps(problem) is None:
+        return None
+    from .cuda import table as cuda
+
+    return cuda.step_seconds(problem, height)
 
 
 def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
@@ -162,7 +164,9 @@ def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
     if steps_on_single_rows(problem):
         return SparseStepper(problem, rule)
     if gpu := _gpu_for_steps(problem):
-        return _cuda().stepper(gpu, problem, rule)
+        from .cuda import table as cuda
+
+        return cuda.stepper(gpu, problem, rule)
     return Stepper(problem, rule)
 
 
@@ -201,7 +205,9 @@ def whole_iteration(iteration: Iteration, problems: SmallProblems, definition: D
         return None
     gpu = gpu_of(A.backend)
     if gpu and _is_dense_pair(A, problems.B):
-        return _cuda().whole_iteration(gpu, iteration, problems, definition)
+        from .cuda import table as cuda
+
+        return cuda.whole_iteration(gpu, iteration, problems, definition)
     return None
 
 
@@ -210,13 +216,19 @@ def whole_iteration(iteration: Iteration, problems: SmallProblems, definition: D
 
 def cuda_records(backend: Backend) -> "dict[str, Record]":
     """Each CUDA kernel's launches on the backend's device and in its precision, and any reason why it is not used."""
-    gpu = gpu_of(backend)
-    return _cuda().records(gpu, backend.bits) if gpu else {}
+    if (gpu := gpu_of(backend)) is None:
+        return {}
+    from .cuda import table as cuda
+
+    return cuda.records(gpu, backend.bits)
 
 
 def describe_gpu(backend: Backend) -> dict[str, str] | None:
-    gpu = gpu_of(backend)
-    return _cuda().describe(gpu) if gpu else None
+    if (gpu := gpu_of(backend)) is None:
+        return None
+    from .cuda import table as cuda
+
+    return cuda.describe(gpu)
 
 
 # Relaxation, small linear systems, and the study of a matrix

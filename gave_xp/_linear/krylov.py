@@ -42,7 +42,7 @@ def positive_definite(
         for _ in range(_STEPS_PER_READ):
             live = r_squared > goal
             Mp = matvec(p)
-            curvature = xp.sum(p * Mp, axis=-1, keepdims=True)
+            curvature = backend.dot(p, Mp)
             alpha = _ratio(backend, r_squared, curvature, live)
             x = x + alpha * p
             r = r - alpha * Mp

@@ -10,7 +10,8 @@ from .._backends import Backend
 from .._batch import Members, spread
 from .._kernels import choose as kernels
 from .._linear import Jacobian
-from .._linear.bounded import bounded_least_squares, penalised_least_squares
+from .._linear.bounded import bounded_least_squares
+from .._linear.penalised import penalised_least_squares
 from .._types import HostArray, Mask, Numbers, Vectors
 from .base import Problem, Rescaled, Tolerances
 from .complementarity import Bounds, Complementarity

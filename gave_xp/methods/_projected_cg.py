@@ -45,9 +45,6 @@ class _Descent:
         self.w = problem.point(z)[1]
         self.direction = self.w * problem.inside(z)
 
-    def _dot(self, u: Vectors, v: Vectors) -> Vectors:
-        return self.backend.xp.sum(u * v, axis=-1, keepdims=True)
-
     def step(self) -> None:
         problem = self.problem
         backend = self.backend
@@ -55,12 +52,12 @@ class _Descent:
         inside = problem.inside(self.z)
         free_part = self.w * inside
         chopped_part = xp.sign(self.w) * problem.bounds.violation(backend, self.z, self.w) * (1 - inside)
-        leaves_face = self._dot(chopped_part, chopped_part) > self._dot(free_part, free_part)
+        leaves_face = backend.dot(chopped_part, chopped_part) > backend.dot(free_part, free_part)
         p = xp.where(leaves_face, chopped_part, self.direction)
 
         Mp = problem.M.matvec(p)
-        curvature = xp.clip(self._dot(p, Mp), min=backend.tiny)
-        best_length = self._dot(self.w, p) / curvature
+        curvature = xp.clip(backend.dot(p, Mp), min=backend.tiny)
+        best_length = backend.dot(self.w, p) / curvature
         room = xp.where(p > 0, self.z - problem.lower, problem.upper - self.z)
         feasible_length = xp.min(xp.where(p != 0, room / abs(p), math.inf), axis=-1, keepdims=True)
         is_blocked = feasible_length < best_length
@@ -75,5 +72,5 @@ class _Descent:
             self.w = xp.where(is_blocked, problem.M.matvec(self.z) - problem.b, self.w)
 
         free_part = self.w * problem.inside(self.z)
-        conjugation = xp.where(is_blocked | leaves_face, 0.0, self._dot(free_part, Mp) / curvature)
+        conjugation = xp.where(is_blocked | leaves_face, 0.0, backend.dot(free_part, Mp) / curvature)
         self.direction = free_part - conjugation * p

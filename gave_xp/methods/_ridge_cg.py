@@ -51,19 +51,17 @@ class _Descent:
         L = self.problem.system.L
         return L.rmatvec(L.matvec(v))
 
-    def _dot(self, u: Vectors, v: Vectors) -> Vectors:
-        return self.backend.xp.sum(u * v, axis=-1, keepdims=True)
-
     def step(self) -> None:
         system = self.problem.system
-        xp = self.backend.xp
+        backend = self.backend
+        xp = backend.xp
         curvature = self.problem.curvature(self.x)
         gradient = self.misfit_gradient + curvature * self.x
-        scaled_gradient = gradient / (system.gram_diagonal + curvature + self.backend.tiny)
-        conjugation = self._dot(gradient, scaled_gradient - self.scaled_gradient) / self.squared_gradient
+        scaled_gradient = gradient / (system.gram_diagonal + curvature + backend.tiny)
+        conjugation = backend.dot(gradient, scaled_gradient - self.scaled_gradient) / self.squared_gradient
         self.direction = xp.clip(conjugation, min=0.0) * self.direction - scaled_gradient
         self.scaled_gradient = scaled_gradient
-        self.squared_gradient = self._dot(gradient, scaled_gradient) + self.backend.tiny
+        self.squared_gradient = backend.dot(gradient, scaled_gradient) + backend.tiny
 
         Md = self._gram_product(self.direction)
         length = self._best_length(Md)
@@ -72,13 +70,14 @@ class _Descent:
 
     def _best_length(self, Md: Vectors) -> Vectors:
         """Along the direction the objective is piecewise quadratic, and needs no further product."""
+        backend = self.backend
         d = self.direction
-        misfit_slope = self._dot(self.misfit_gradient, d)
-        misfit_curvature = self._dot(d, Md)
-        length = self.backend.xp.zeros_like(misfit_slope)
+        misfit_slope = backend.dot(self.misfit_gradient, d)
+        misfit_curvature = backend.dot(d, Md)
+        length = backend.xp.zeros_like(misfit_slope)
         for _ in range(_LINE_STEPS):
             trial = self.x + length * d
             weighted = self.problem.curvature(trial) * d
-            slope = misfit_slope + length * misfit_curvature + self._dot(weighted, trial)
-            length = length - slope / (misfit_curvature + self._dot(weighted, d) + self.backend.tiny)
+            slope = misfit_slope + length * misfit_curvature + backend.dot(weighted, trial)
+            length = length - slope / (misfit_curvature + backend.dot(weighted, d) + backend.tiny)
         return length

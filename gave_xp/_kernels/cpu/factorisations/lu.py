@@ -1,7 +1,7 @@
 """LU with partial pivoting for a matrix that fits in the cache, in float32 or float64.
 
 The matrix is stored by columns: ``W[j, i]`` is its entry (i, j). The rows of W and the vectors are padded to whole
-cache so that no update has a scalar tail. What the padding holds does not matter, and it is overwritten.
+cache lines, so that no update has a scalar tail. What the padding holds does not matter, and it is overwritten.
 
 It is quicker than LAPACK up to an order of about 100.
 """

@@ -47,7 +47,7 @@ def work_shape(n: int) -> tuple[int, int]:
 def _gather_upper(M: HostArray, free: Indices, order: int, R: HostArray) -> None:
     for i in upto(order):
         row = free[i]
-        for j in upto(i & -LANES, order):  # whole so that none holds stale subnormals
+        for j in upto(i & -LANES, order):  # whole cache lines, so that none holds stale subnormals
             R[i, j] = M[row, free[j]]
 
 

@@ -62,7 +62,7 @@ def lapack_solve(R: HostArray, order: int, rhs: HostArray) -> None:
     _dtrsv(at(_LOWER), at(TRANSPOSED), at(PLAIN), at(order), at(R), at(R.shape[1]), at(rhs), at(1))
 
 
-# The vectors below are padded with zeros to whole so that short ones have no scalar tail.
+# The vectors below are padded with zeros to whole cache lines, so that short ones have no scalar tail.
 
 
 @inner

@@ -9,7 +9,7 @@ import numpy as np
 from ...._types import HostArray
 from ..factorisations import cholesky
 from ..factorisations.cholesky import padded
-from ..intrinsics import floats_at, indices_at, span
+from ..intrinsics import LANES, floats_at, indices_at, span
 from ..jit import kernel, pasted
 from ..scalars import EPSILON
 from .blas import absolute_dot, dot, lapack_factor, lapack_solve, upper_gram
@@ -199,7 +199,7 @@ def run(
                 R = floats_at(work, 5 * width, (order, padded(order)))
                 for a in span(order):
                     source = G[free[a]]
-                    for b in span(a & -8, order):  # whole so that none holds stale subnormal numbers
+                    for b in span(a & -LANES, order):  # whole cache lines, so that none holds stale subnormals
                         R[a, b] = source[free[b]]
                 if not _factor(R, order, large):
                     break

@@ -1,6 +1,6 @@
 """How Lawson and Hanson's method chooses the next column: by the residual's slope along it, at length 1.
 
-Each step prices a pool of columns. The rows of `pool` are those columns, padded to whole `pooled` names their
+Each step prices a pool of columns. The rows of `pool` are those columns, padded to whole lines; `pooled` names their
 variables, and `slopes` holds their prices. A variable may enter only after the step that `barred_until` gives.
 """
 
