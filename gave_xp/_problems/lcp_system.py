@@ -6,7 +6,7 @@ import functools
 from .._operators import Operator
 from .._types import Vectors
 from .blocks import Blocks
-from .scaling import ruiz
+from .equilibration import equilibrate
 from .system import SquareSystem
 
 
@@ -21,7 +21,7 @@ class LCPSystem(SquareSystem):
     @classmethod
     def of(cls, M: Operator, divisors: Vectors) -> "LCPSystem":
         """From the caller's matrix over each group's divisor."""
-        rows, columns = ruiz(M)
+        rows, columns = equilibrate(M)
         if rows.shape[-1] == 1:
             balanced = M.divided(1 / (rows[0, 0, 0] if M.groups == 1 else rows))
         else:
