@@ -16,6 +16,7 @@ from gave_xp._linear.fill import forecast
 from gave_xp.methods._interior import InteriorPoint
 
 PROOF = "The problem has no solution"
+DRIVER = gx.methods.Auto(fused=False)  # a small problem would otherwise go to the compiled solvers
 
 
 @pytest.fixture
@@ -107,8 +108,8 @@ def test_a_loose_constraint_costs_no_steps():
     M = saddle(None, G)
     q = np.r_[cost, limits]
     row = sp.csr_array(-1.0 * (np.arange(q.size) < 3)[None])
-    plain = gx.solve_lcp(M, q)
-    loose = gx.solve_lcp(saddle(M, row), np.r_[q, 1e18])
+    plain = gx.solve_lcp(M, q, method=DRIVER)
+    loose = gx.solve_lcp(saddle(M, row), np.r_[q, 1e18], method=DRIVER)
     assert loose.nit <= plain.nit + 3
     np.testing.assert_allclose(loose.x[: cost.size], plain.x[: cost.size], atol=1e-6)
 
@@ -128,7 +129,7 @@ def test_one_ordering_serves_batches_and_later_solves(monkeypatch):
     G, cost, limits = transport(15, supply=1.2)
     M = saddle(None, G)
     q = np.array([np.r_[cost**power, limits] for power in (1, 2, 3)])
-    solver = gx.LCPSolver(M)
+    solver = gx.LCPSolver(M, method=DRIVER)
     together = solver.solve(q).x
     assert solver.solve(q[0] * 1.001, x0=together[0]).nit <= 2
     assert len(orderings) == 1

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from gave_xp._kernels.cpu.lcp import dense as dense_lcp
+from gave_xp._kernels.cpu.lcp import dense_run
 from gave_xp._kernels.cpu.lcp import large as lcp_large
 from gave_xp._kernels.cpu.lcp import steps as lcp_steps
 from gave_xp._kernels.cpu.lcp.banded import BandedLCP, bandwidths
@@ -52,8 +53,8 @@ def banded(rng, n, below, above):
 MATRICES = {
     "cholesky": lambda rng: definite(rng, 37),
     "lu": lambda rng: monotone(rng, 37),
-    "large cholesky": lambda rng: definite(rng, dense_lcp._LARGEST_CHOLESKY + 1),
-    "large lu": lambda rng: monotone(rng, dense_lcp._LARGEST_LU + 1),
+    "large cholesky": lambda rng: definite(rng, dense_run.LARGEST_CHOLESKY + 1),
+    "large lu": lambda rng: monotone(rng, dense_run.LARGEST_LU + 1),
     "tridiagonal": lambda rng: banded(rng, 90, 1, 1),
     "band lu": lambda rng: banded(rng, 90, 3, 1),
     "band cholesky": lambda rng: stencil([1, -2, 7, -2, 1], 90),
@@ -223,7 +224,7 @@ def test_the_verdict_at_its_limits(rtol, atol, single, limit, share, passes):
 # Dense matrices
 
 
-@pytest.mark.parametrize("n", [30, dense_lcp._LARGEST_CHOLESKY + 1])
+@pytest.mark.parametrize("n", [30, dense_run.LARGEST_CHOLESKY + 1])
 def test_a_matrix_that_only_looks_symmetric(rng, n):
     M = definite(rng, n)
     M[2:-1, 2:-1] = monotone(rng, n - 3) + np.eye(n - 3)

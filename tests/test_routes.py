@@ -72,6 +72,7 @@ KINDS = {
     "many small LCPs": (gx.solve_lcp, lambda: definite(8, (50,), (50,)), "pivoting", "DenseLCP"),
     "one M and many q": (gx.solve_lcp, lambda: definite(130, (32,), skew=0.5), "peaceman-rachford", None),
     "banded LCP": (gx.solve_lcp, lambda: band(400), "pivoting", "BandedLCP"),
+    "banded LCP held dense": (gx.solve_lcp, lambda: (band(400)[0].toarray(), band(400)[1]), "pivoting", "BandedLCP"),
     "small sparse LCP": (gx.solve_lcp, lambda: membrane(20), "pivoting", "DenseLCP"),
     "Markov chain": (gx.solve_lcp, lambda: chain(1500), "psor", "CompiledSweeps"),
     "obstacle": (gx.solve_lcp, lambda: membrane(170), "psor -> multigrid", "CompiledSweeps"),

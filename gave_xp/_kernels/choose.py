@@ -14,7 +14,7 @@ from .. import _tuning as tuning
 from .._backends import Backend
 from .._backends.gpu import Gpu, gpu_of
 from .._operators import Operator, Storage
-from .._types import Indices, Vectors
+from .._types import HostArray, Indices, Vectors
 from . import fallback
 from .answer import Answer
 from .cpu import twins
@@ -89,17 +89,34 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
     n = M.shape[-1]
     if fallback.is_switched_off or n == 0:
         return None
-    if type(M) is not np.ndarray:
-        M = M.astype(np.float64, copy=False)
-        # A small matrix is quicker as a dense one, unless it is tridiagonal.
-        most = tuning.MOST_PIVOTED_DIAGONALS if n > tuning.RELAXED_ORDER else 3
-        below, above = _compiled("lcp.banded", "bandwidths")(M, most)
-        if below + above < most:
-            return _compiled("lcp.banded", "BandedLCP")(M, below, above)
+    may_be_banded = type(M) is not np.ndarray or (n > tuning.RELAXED_ORDER and _looks_banded(M))
+    if may_be_banded and (banded := _banded_solver(M)):
+        return banded
     if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
         return None
     M = _dense(M, tuning.DENSIFIED_LCP_ORDER**2) if n <= tuning.PIVOTING_ORDER else None
     return None if M is None else _compiled("lcp.dense", "DenseLCP")(M)
+
+
+def _looks_banded(M: HostArray) -> bool:
+    """A glance at the middle row of one dense matrix."""
+    if M.ndim > 2:
+        return False
+    middle = len(M) // 2
+    reach = tuning.MOST_PIVOTED_DIAGONALS
+    return not (M[middle, : middle - reach].any() or M[middle, middle + reach :].any())
+
+
+def _banded_solver(M: Any) -> WholeSolver | None:
+    if type(M) is np.ndarray:
+        import scipy.sparse
+
+        M = scipy.sparse.csr_array(M)
+    M = M.astype(np.float64, copy=False)
+    # A small matrix is quicker as a dense one, unless it is tridiagonal.
+    most = tuning.MOST_PIVOTED_DIAGONALS if M.shape[0] > tuning.RELAXED_ORDER else 3
+    below, above = _compiled("lcp.banded", "bandwidths")(M, most)
+    return _compiled("lcp.banded", "BandedLCP")(M, below, above) if below + above < most else None
 
 
 def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:

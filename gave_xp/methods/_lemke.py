@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import Members
+from .._kernels.standard_form import StandardForm
 from .._problems import Complementarity, Problem
 from .._types import HostArray, Mask, Vectors
 from ._base import Method, Run, Step
@@ -55,36 +56,12 @@ def _solve_member(member: Complementarity, attempt: int) -> HostArray | None:
 
     M = member.backend.get(member.M.dense())[0].astype(float)
     q = -on_host(member.b)
-    z = _solve_box(M, q, on_host(member.lower), on_host(member.upper), attempt)
-    if z is None:
-        return None
-    return z - (M @ z + q)
-
-
-def _solve_box(M: HostArray, q: HostArray, lower: HostArray, upper: HostArray, attempt: int) -> HostArray | None:
-    """Reduce an LCP with bounds to a standard one, by writing z = corner + Cy with y ≥ 0.
-
-    A free variable is the difference of two entries of y. A second bound becomes a constraint with a multiplier.
-    """
-    has_lower = np.isfinite(lower)
-    has_upper = np.isfinite(upper)
-    has_both = has_lower & has_upper
-    is_free = ~has_lower & ~has_upper
-    corner = np.select([has_lower, has_upper], [lower, upper], default=0.0)
-    inward = np.where(has_upper & ~has_lower, -1.0, 1.0)
-    C = np.hstack([np.diag(inward), -np.eye(q.size)[:, is_free]])
-
-    # The second bounds are Ey ≤ widths.
-    E = C[has_both]
-    widths = (upper - lower)[has_both]
-    standard_M = np.block([[C.T @ M @ C, E.T], [-E, np.zeros((len(E), len(E)))]])
-    standard_q = np.concatenate([C.T @ (M @ corner + q), widths])
-
-    solution = _follow_path(standard_M, standard_q, attempt)
+    form = StandardForm(M, q, on_host(member.lower), on_host(member.upper))
+    solution = _follow_path(form.M, form.q, attempt)
     if solution is None:
         return None
-    y = solution[: C.shape[1]]
-    return corner + C @ y
+    z = form.restore(solution)
+    return z - (M @ z + q)
 
 
 def _covering_vector(n: int, attempt: int) -> HostArray:

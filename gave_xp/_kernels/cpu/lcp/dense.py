@@ -1,4 +1,4 @@
-"""The box LCP with a dense M, solved and verified by block principal pivoting."""
+"""The box LCP with a dense M, solved and verified by block principal pivoting, or else by Lemke's method."""
 
 from math import isclose
 
@@ -7,15 +7,14 @@ import numpy as np
 from ...._types import HostArray
 from ...answer import Answer
 from ..threads import ENTRIES_PER_CALL, chunk_count, frozen, share, thread_limit
-from . import large, small
-from .endings import HOPELESS, METHOD, MOST_ITERATIONS, NEEDS_PIVOTS, SOLVED, UNVERIFIED, Outcome, answer, one_by_one
-from .noise import passes_but_for_noise
+from . import small
+from .dense_run import run_pivoting
+from .endings import HOPELESS, METHOD, MOST_ITERATIONS, SOLVED, answer, one_by_one, vectors_of
+from .retries import Retries
 from .table import ROWS, Bound, load
 
-# Up to these orders, with about half the indices free, the in-cache factorisations are quicker than LAPACK's.
-_LARGEST_CHOLESKY = 450
-_LARGEST_LU = 350
-_LARGEST_SHARED = 600  # in a batch they stay ahead for longer, since each thread has a member of its own
+# Up to this order a batch is quicker on the in-cache factorisations, with a member for each thread, than on LAPACK's.
+_LARGEST_SHARED = 600
 
 
 def _looks_symmetric(M: HostArray, n: int) -> bool:
@@ -26,23 +25,11 @@ def _looks_symmetric(M: HostArray, n: int) -> bool:
     return isclose(entry(1), entry(n)) and isclose(entry(n - 1), entry(-n))
 
 
-def _solve_loaded(
-    M: HostArray, table: HostArray, rtol: float, atol: float, maxiter: int, single: bool, symmetric: bool
-) -> Outcome:
-    n = len(M)
-    if n > (_LARGEST_CHOLESKY if symmetric else _LARGEST_LU):
-        return large.solve(M, table, symmetric, rtol, atol, maxiter, single)
-    work = np.empty(small.work_shape(n))
-    if symmetric:
-        return small.solve_one(M, table, work, rtol, atol, maxiter, single, True, None)
-    return small.solve_one(M, table, work, rtol, atol, maxiter, single, None, True)
-
-
 class DenseLCP:
     """Solves lower ≤ x ≤ upper with w = Mx + q zero, or positive at a lower bound, or negative at an upper.
 
-    M is (n, n) for `solve`, and (g, n, n) for `solve_many`. `nit` counts the active sets solved on. An unsolved x is
-    worth starting from unless its first entry is NaN.
+    M is (n, n) for `solve`, and (g, n, n) for `solve_many`. `nit` counts the active sets solved on, and Lemke's
+    pivots. An unsolved x is worth starting from unless its first entry is NaN.
     """
 
     __slots__ = ("_M",)
@@ -56,18 +43,15 @@ class DenseLCP:
     ) -> Answer:  # fmt: skip
         M = self._M
         n = len(q)
-        start = 0.0 if x0 is None else x0
         if maxiter > MOST_ITERATIONS:
             maxiter = MOST_ITERATIONS
+        symmetric = _looks_symmetric(M, n)
         table = np.empty((ROWS, n))
-        load(table, q, lower, upper, start, single)
-        outcome = _solve_loaded(M, table, rtol, atol, maxiter, single, _looks_symmetric(M, n))
-        if outcome[0] == NEEDS_PIVOTS:
-            load(table, q, lower, upper, start, single)
-            outcome = _solve_loaded(M, table, rtol, atol, maxiter, single, False)
-        if outcome[0] == UNVERIFIED and passes_but_for_noise(M, table, rtol, atol, single):
-            outcome = (SOLVED, *outcome[1:])
-        return answer(table, outcome)
+        load(table, q, lower, upper, 0.0 if x0 is None else x0, single)
+        outcome = run_pivoting(M, table, rtol, atol, maxiter, single, symmetric)
+        if outcome[0] == SOLVED:
+            return answer(table, outcome)
+        return Retries(M, q, lower, upper, x0, rtol, atol, maxiter, single, symmetric).after(table, outcome)
 
     def solve_many(
         self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None,
@@ -83,14 +67,22 @@ class DenseLCP:
         x = np.empty((members, n))
         w = np.empty((members, n))
         outcomes = np.empty((4, members))
-        pending = np.arange(members)
-        if _looks_symmetric(M[0], n):
-            _share_out(pending, n, M, *vectors, x, w, outcomes, *options, True, None)
-            pending = np.flatnonzero(outcomes[0] == NEEDS_PIVOTS)
-        _share_out(pending, n, M, *vectors, x, w, outcomes, *options, None, True)
+        symmetric = _looks_symmetric(M[0], n)
+        kinds = (True, None) if symmetric else (None, True)
+        _share_out(np.arange(members), n, M, *vectors, x, w, outcomes, *options, *kinds)
         endings, nit, start_norms, residual_norms = outcomes
-        x[endings >= HOPELESS, 0] = np.nan
-        return Answer(x, endings == SOLVED, nit.astype(np.int64), start_norms, residual_norms, METHOD, w)
+        solved = endings == SOLVED
+        method = METHOD
+
+        for k in np.flatnonzero(endings >= HOPELESS).tolist():
+            own_lower, own_upper, own_x0 = vectors_of(k, lower, upper, x0)
+            retries = Retries(M[k * len(M) // members], q[k], own_lower, own_upper, own_x0, *options, symmetric)
+            outcome = (int(endings[k]), int(nit[k]), start_norms[k], residual_norms[k])
+            again = retries.after(np.zeros((ROWS, n)), outcome)
+            x[k], solved[k], nit[k], _, residual_norms[k], _, w[k] = again
+            if again.method != METHOD:
+                method = again.method
+        return Answer(x, solved, nit.astype(np.int64), start_norms, residual_norms, method, w)
 
 
 def _as_rows(vectors: Bound, n: int) -> HostArray:

@@ -32,6 +32,11 @@ def answer(table: HostArray, outcome: Outcome) -> Answer:
     return tuple.__new__(Answer, fields)
 
 
+def vectors_of(member: int, *vectors: Bound | None) -> list[Any]:
+    """Its own row of each array that has one for every member, and the rest as they are."""
+    return [v[member] if isinstance(v, np.ndarray) and v.ndim == 2 else v for v in vectors]
+
+
 def one_by_one(
     solvers: list[Callable[..., Answer]], q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *options: Any
 ) -> Answer:
@@ -44,7 +49,7 @@ def one_by_one(
     start_norms = np.empty(members)
     residual_norms = np.empty(members)
     for k in range(members):
-        vectors = [v[k] if isinstance(v, np.ndarray) and v.ndim == 2 else v for v in (q, lower, upper, x0)]
+        vectors = vectors_of(k, q, lower, upper, x0)
         solve = solvers[k * len(solvers) // members]
         x[k], solved[k], nit[k], start_norms[k], residual_norms[k], _, w[k] = solve(*vectors, *options)
     return Answer(x, solved, nit, start_norms, residual_norms, METHOD, w)
