@@ -55,6 +55,7 @@ TALL_NEWTON = Budget(limit=50, patience=4)  # noisy data stall it at once, and b
 # Without dominance, as on a plate, it may creep for hundreds of sparse factorisations where an interior point needs 25.
 BRIEF_NEWTON = Budget(limit=12, patience=4)
 RESTARTED_NEWTON = Budget(limit=25, patience=6)
+INTERIOR_POINT_FACTORISATIONS = 25
 # Block pivoting needs a handful of steps on a P-matrix. One that needs more is better served by damping.
 PIVOTING = Budget(limit=15, patience=4)
 # A step is one product for all members, and so many cost as much as the factorisations of each (relu-layer).
@@ -112,6 +113,9 @@ DENSIFIED_SHARE = 0.25
 DENSIFIED_OPERATOR_ENTRIES = 400**2
 # Or, where no iterative solve converges, one that takes 32 MB.
 LAST_DENSIFIED_OPERATOR_ENTRIES = 2**22
+# A ridge with so many times as many columns as rows is solved through its rows, once there are enough to matter.
+WOODBURY_ASPECT = 2
+WOODBURY_ORDER = 100
 # LAPACK's band solver beats SuperLU by a wide margin while the band has at most so many diagonals.
 MOST_DIAGONALS = 33
 # About half a minute of SuperLU.

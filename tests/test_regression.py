@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gave_xp as gx
+from gave_xp._linear import Jacobian
 from gave_xp._linear.penalised import penalised_least_squares
 
 seeds = st.integers(0, 2**32)
@@ -223,3 +224,26 @@ def test_a_batch_of_which_only_some_members_are_compared_with_qr():
     )
     exact = gx.asymmetric_ridge(L.astype(float), c.astype(float), 0.01, 1e4).x
     np.testing.assert_allclose(gx.asymmetric_ridge(L, c, 0.01, 1e4).x @ L.T, exact @ L.T, atol=1e-2)
+
+
+def test_a_wide_ridge_is_solved_through_its_rows(xp, monkeypatch):
+    rng = np.random.default_rng(0)
+    L, c = rng.standard_normal((20, 120)), rng.standard_normal((2, 1, 20))
+    lam = np.array([[0.01], [1], [100]])
+    if xp.bits == 64:
+        monkeypatch.setattr(Jacobian, "solve", None)
+    result = gx.asymmetric_ridge(xp(L), xp(c), xp(lam), xp(10 * lam))
+    x = host(result.x)
+    gradient = (x @ L.T - c) @ L + 2 * np.where(x > 0, lam, 10 * lam) * x
+    assert abs(gradient).max() <= (1e-11 if xp.bits == 64 else 1e-3)
+
+
+def test_the_gram_matrix_of_a_long_blur_is_formed():
+    offsets = np.arange(-16, 17)
+    kernel = np.exp(-(offsets**2) / 8)
+    L = scipy.sparse.diags_array(list(kernel), offsets=offsets, shape=(5000, 5000), format="csr")
+    rng = np.random.default_rng(0)
+    c = L @ (rng.random(5000) < 0.02) + 0.01 * rng.standard_normal(5000)
+    result = gx.nnls(L, c)
+    assert "projected-cg" not in result.method
+    assert abs(np.minimum(result.x, L.T @ (L @ result.x - c))).max() <= 1e-9

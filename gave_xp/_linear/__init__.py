@@ -1,6 +1,6 @@
 """Linear solves in the least-squares sense: directly where a factorisation is affordable, else by Krylov methods."""
 
-from .choose import LinearSolver, dense_fits, linear_solver, pseudo_inverse, sparse_fill
+from .choose import LinearSolver, dense_fits, linear_solver, pseudo_inverse, sparse_fill, suits_woodbury
 from .fill import Fill
 from .jacobian import Jacobian
 from .quasi_definite import LDL
@@ -21,5 +21,6 @@ __all__ = [
     "linear_solver",
     "pseudo_inverse",
     "sparse_fill",
+    "suits_woodbury",
     "symmetric_form",
 ]

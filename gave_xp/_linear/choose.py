@@ -14,6 +14,8 @@ from .guard import Solve, guarded, through_gram
 
 # The shift, in units of ε, that makes singular normal equations regular.
 _REGULARISATION = 1e3
+# Woodbury's identity loses about nε/D to cancellation. From so many ε on, the next Newton step mends that.
+_WOODBURY_DIAGONAL = 1e7
 
 
 class LinearSolver(enum.Enum):
@@ -48,6 +50,15 @@ def _is_small(terms: tuple[Operator, ...]) -> bool:
 
 def _is_narrow(M: Operator) -> bool:
     return not isinstance(M, Sparse) or sum(M.bandwidths) < tuning.MOST_DIAGONALS
+
+
+def suits_woodbury(L: Operator, diagonal: Vectors) -> bool:
+    """Whether LᵀL + D is best solved through L's rows, for columns of length 1 and any D of at least `diagonal`."""
+    backend = L.backend
+    m, n = L.shape
+    if L.storage is not Storage.DENSE or n < max(tuning.WOODBURY_ASPECT * m, tuning.WOODBURY_ORDER):
+        return False
+    return bool(backend.xp.all(diagonal >= _WOODBURY_DIAGONAL * backend.eps))
 
 
 def dense_fits(backend: Backend, shape: Shape, count: int = 1) -> bool:

@@ -13,6 +13,8 @@ from .diagonal import Diagonal
 _DENSE_GRAM_ROWS = 512  # up to so many rows, the eigenvalues of a dense MMᵀ cost less than the power method
 _GRAM_ENTRIES = 2**21  # of the dense Gram matrices that are held at once: 16 MB
 _GRAM_GROWTH = 30  # MᵀM may have this many times M's entries: unlike two products, it can be factorised and relaxed
+_GRAM_PRODUCTS = 300  # forming it may cost so many passes over M, which is less than any iterative solve takes
+_GRAM_SAMPLE = 200  # rows of it, which give its size to within a fraction
 
 
 class Sparse(Operator):
@@ -131,11 +133,20 @@ class Sparse(Operator):
         return Sparse(self.backend, self.transpose.tocsr())
 
     def formed_gram(self) -> "Sparse | None":
-        row_counts = np.diff(self.matrix.indptr).astype(float)
-        most_entries = min(self.shape[1] ** 2, np.sum(row_counts**2))  # each row adds its outer product
-        if most_entries > max(_GRAM_GROWTH * self.entries, AFFORDABLE_GRAM_ENTRIES):
+        affordable = max(_GRAM_GROWTH * self.entries, AFFORDABLE_GRAM_ENTRIES)
+        products = np.square(np.diff(self.matrix.indptr), dtype=float).sum()  # each row adds its outer product
+        is_surely_small = min(self.shape[1] ** 2, products) <= affordable
+        # Those of a blur overlap, and leave far fewer entries.
+        if not is_surely_small and (products > _GRAM_PRODUCTS * self.entries or self._gram_entries() > affordable):
             return None
         return Sparse(self.backend, (self.transpose @ self.matrix).tocsr())
+
+    def _gram_entries(self) -> float:
+        """An estimate for MᵀM, from a random sample of its rows."""
+        n = self.shape[1]
+        sample = np.random.default_rng(0).choice(n, min(n, _GRAM_SAMPLE), replace=False)
+        pattern = self.matrix != 0
+        return (pattern[:, sample].T.tocsr() @ pattern).nnz * n / sample.size
 
     def formed_sum(self, diagonal: Operator) -> "Sparse | None":
         if diagonal.groups != 1:

@@ -9,7 +9,7 @@ import numpy as np
 from .._backends import Backend
 from .._batch import Members, spread
 from .._kernels import choose as kernels
-from .._linear import Jacobian
+from .._linear import Jacobian, woodbury
 from .._linear.bounded import bounded_least_squares
 from .._linear.penalised import penalised_least_squares
 from .._types import HostArray, Mask, Numbers, Vectors
@@ -206,6 +206,11 @@ class Ridge(Regression):
 
     def jacobian(self, x: Vectors) -> Jacobian:
         return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self.curvature(x), symmetric=True)
+
+    def newton_step(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
+        if self.system.uses_woodbury:
+            return woodbury.solve(self.system.L, self.curvature(x), self.residual(x), active)
+        return super().newton_step(x, active, rtol)
 
     def start(self, x0: Vectors | None) -> Vectors:
         x0 = _unless_idle(self, x0)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _tuning as tuning
-from .._linear import pseudo_inverse
+from .._linear import pseudo_inverse, suits_woodbury
 from .._operators import Diagonal, Operator, dominant_eigenvalue, gram, shifted
 from .._types import Mask, Vectors
 from .blocks import Blocks
@@ -91,6 +91,10 @@ class RidgeSystem(RegressionSystem):
     @functools.cached_property
     def gram_diagonal(self) -> Vectors:
         return self.L.lengths(0) ** 2
+
+    @functools.cached_property
+    def uses_woodbury(self) -> bool:
+        return suits_woodbury(self.L, 2 * self.backend.xp.minimum(self.lam, self.mu))
 
     @functools.cached_property
     def A(self) -> Operator:

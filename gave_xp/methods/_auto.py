@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .. import _tuning as tuning
-from .._problems import Complementarity, Gave, Problem, Regression
+from .._problems import Complementarity, Gave, Problem, Regression, Ridge
 from .._problems.solvable import why_solvable
 from .._tuning import Budget
 from .._types import Mask
@@ -283,7 +283,7 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
     across = math.sqrt(n)
     is_large = n > tuning.LARGE_SPARSE_ORDER
     if is_large and not traits.can_factor_each_group and traits.is_convex:
-        yield Stage(ProjectedGradient(), Budget(limit=across))
+        yield Stage(ProjectedGradient(), Budget(limit=min(across, _costs.gradient_stretches(problem))))
         if not traits.can_factor:
             yield Stage(ProjectedCG())
     has_tried_interior = _is_large_program(problem)
@@ -322,8 +322,10 @@ def _needs_qr(problem: Regression) -> Mask:
     return np.repeat(system.is_ill_conditioned, problem.tolerance.size // system.is_ill_conditioned.size)
 
 
-def _fills_in(problem: Regression) -> bool:
+def _fills_in(problem: Ridge) -> bool:
     """Whether a factorisation would cost more than a thousand products, or cannot be had."""
+    if problem.system.uses_woodbury:
+        return False
     traits = problem.traits
     return tuning.krylov_steps(traits.sparse_factor_flops, problem.system.M.entries, traits.can_factor) > 0
 
@@ -333,7 +335,7 @@ def _regression(problem: Regression) -> Iterator[Stage]:
     if isinstance(problem, Complementarity):
         yield from _quick_lcp(problem)
         yield from _thorough_lcp(problem)
-    else:
+    elif isinstance(problem, Ridge):
         if _fills_in(problem):
             yield Stage(RidgeCG())
         yield Stage(Newton(), is_final_at_rounding=True)

@@ -7,6 +7,7 @@ from .._kernels import choose as kernels
 from .._linear import LinearSolver
 from .._problems import Problem
 from .._tuning import Machine
+from ._gradient import STEPS_PER_READ
 
 
 def machine(problem: Problem) -> Machine:
@@ -98,3 +99,12 @@ def sweeps_per_factorisation(problem: Problem, compressed_share: float | None = 
     read = _read_seconds(problem)
     by_factors = factor_seconds(problem) + tuning.PICARD_READS * read + tuning.STAGE_SECONDS
     return tuning.FORECAST_SHARE * by_factors / (tuning.COMPRESSED_SWEEP_READS * read * compressed_share)
+
+
+def gradient_stretches(problem: Problem) -> float:
+    """How many stretches of projected gradients cost as much as the interior-point method that they might spare."""
+    flops = problem.traits.sparse_factor_flops
+    if not flops:
+        return math.inf
+    stretch = STEPS_PER_READ * tuning.KRYLOV_FLOPS_PER_ENTRY * problem.entries[0]
+    return max(1.0, tuning.INTERIOR_POINT_FACTORISATIONS * flops / stretch)

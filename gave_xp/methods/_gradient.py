@@ -8,7 +8,7 @@ from .._problems import Complementarity, Problem
 from .._types import Vectors
 from ._base import Method, Run, Step
 
-_STEPS_PER_READ = 25  # a read makes the host wait for the device, and costs a product of its own
+STEPS_PER_READ = 25  # a read makes the host wait for the device, and costs a product of its own
 _MOMENTUM_DELAY = 3  # the momentum k steps after a restart is k/(k + 3), which is close to Nesterov's sequence
 _SETTLED = 1000  # once the active set changes so many times less than it did at most, Newton's method is quicker
 
@@ -38,7 +38,7 @@ class ProjectedGradient(Method):
         inside = problem.inside(z)
         most_changes = 0
         while True:
-            steps = int(min(_STEPS_PER_READ, run.left))
+            steps = int(min(STEPS_PER_READ, run.left))
             for _ in range(steps):
                 origin = ahead
                 previous = z

@@ -25,7 +25,7 @@ _DESCENT_HALVINGS = 40  # a kink may lie very near
 
 def newton_point(problem: Problem, x: Vectors, active: Mask, rtol: float = _INEXACT) -> Vectors:
     """x − J⁺r(x): the solution of the linear system that holds on the piece of x. It is the one Newton step."""
-    return x - problem.jacobian(x).solve(problem.residual(x), active, rtol=rtol)
+    return x - problem.newton_step(x, active, rtol)
 
 
 def backtrack(
