@@ -20,6 +20,13 @@ LAWSON_HANSON_ENTRIES = 2**25
 MANY_RIGHT_HAND_SIDES = 8
 # Sweeps seldom finish in fewer, so they are not begun if a factorisation costs less (speed).
 LEAST_SWEEPS = 15
+# It takes about fifteen sweeps' time to learn that a matrix is ill-conditioned. Where a factorisation costs at most so
+# many, that is not risked on one that looks so (specialists, ill-conditioned).
+FEW_SWEEPS = 125
+# It looks so if A's rows are so many times as long as B's, and its squared singular values have this relative variance.
+# Evenly spaced ones have that from κ = 10, and never over 0.8.
+DWARFING = 20
+WIDE_SPECTRUM = 0.6
 # Under this order a sparse factorisation takes a few milliseconds, and nothing is worth trying before it.
 LARGE_SPARSE_ORDER = 1000
 # Up to this order a sparse matrix is pivoted on as if it were dense, which beats any sweeps.

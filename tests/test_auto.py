@@ -27,7 +27,7 @@ def test_families(xp, family):
         assert residual(A, B, b, gx.solve(A, B, b, rng=seed).x) <= xp.rtol
 
 
-@pytest.mark.parametrize("problem", [(gallery.badly_scaled, 900, 450), (gallery.paper, 450, 450, 1e6)])
+@pytest.mark.parametrize("problem", [(gallery.badly_scaled, 900, 450), (gallery.paper, 450, 450, 11)])
 def test_large_problems_leave_sweeps_that_are_too_slow(problem):
     A, B, b, _ = problem[0](*problem[1:], rng=0)
     result = gx.solve(A, B, b, rng=0)

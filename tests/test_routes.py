@@ -49,6 +49,11 @@ def fits(m, n, members=()):
     return rng(0).standard_normal((m, n)), rng(1).standard_normal((*members, m))
 
 
+def with_spectrum(values):
+    U, V = np.linalg.qr(rng(0).standard_normal((2, len(values), len(values))))[0]
+    return U * values @ V, U, np.ones(len(values))
+
+
 def many_equations(count, n):
     return 9 * np.eye(n) + rng(0).standard_normal((count, n, n)), 1, rng(1).standard_normal(n)
 
@@ -62,7 +67,15 @@ KINDS = {
         gx.solve, lambda: [part.astype("f") for part in easy(2000, 700)[:3]], "accelerated", "DenseStepper",
     ),
     "ill-conditioned equation": (
-        gx.solve, lambda: gx.gallery.paper(450, 450, 1e3, rng=0)[:3], "accelerated -> picard", "DenseEquation",
+        gx.solve, lambda: gx.gallery.paper(450, 450, 1e3, rng=0)[:3], "picard", "DenseEquation",
+    ),
+    "ill-conditioned in a few directions": (
+        gx.solve, lambda: with_spectrum(np.r_[np.geomspace(2, 1e4, 60), np.full(390, 1e4)]), "accelerated -> picard",
+        "DenseEquation",
+    ),
+    "well-conditioned, with a small B": (
+        gx.solve, lambda: (with_spectrum(np.linspace(100, 200, 450))[0], 1, np.ones(450)), "accelerated",
+        "CompressedRows",
     ),
     "many right-hand sides": (gx.solve, lambda: (*easy(150, 150)[:2], np.eye(150)), "picard", None),
     "sparse equation": (gx.solve, lambda: gx.gallery.sparse(8000, 2000, rng=0)[:3], "accelerated", "SparseStepper"),
@@ -292,4 +305,4 @@ def test_a_callback_sees_picards_steps_on_a_large_equation():
         if state.residual_norm < 1e-7 * np.linalg.norm(b):
             raise StopIteration
 
-    assert quietly(gx.solve, A, B, b, rtol=0, callback=stop_when_near).method == "accelerated -> picard"
+    assert quietly(gx.solve, A, B, b, rtol=0, callback=stop_when_near).method == "picard"

@@ -3,16 +3,19 @@
 import functools
 import math
 
+import numpy as np
+
 from .. import _tuning as tuning
 from .._kernels import choose as kernels
 from .._kernels.reference.survey import Survey
 from .._linear import Fill, LinearSolver, SymmetricForm, dense_fits, linear_solver, sparse_fill, symmetric_form
-from .._operators import Operator, Storage
+from .._operators import Operator, Rows, Storage
 from .._types import Vectors
 
 # Rounding lets the two products of the symmetry probe differ by about this many ε of their terms.
 _ASYMMETRY = 100
 _WEIGHING_STEPS = 30  # enough for units that differ by 1e6 from node to node, and far cheaper than a factorisation
+_SAMPLED_ROWS = 48  # their thousand pairs give the spread of the singular values to about a twentieth
 
 
 class Traits:
@@ -81,6 +84,28 @@ class Traits:
         if self.linear_solver is LinearSolver.SPARSE:
             return self._first.shape[1] <= tuning.LARGE_SPARSE_ORDER
         return self.linear_solver is not LinearSolver.KRYLOV
+
+    @functools.cached_property
+    def looks_ill_conditioned(self) -> bool:
+        """Whether a few rows of one dense A give both signs of that. Neither is proof.
+
+        The usual condition for a solution, σ_min(A) > ‖B‖₂, bounds κ(A) unless A dwarfs B. And the angles between the
+        rows tell how widely the singular values are spread.
+        """
+        m, n = self._first.shape
+        sample = Rows.of(self.backend, np.linspace(0, m - 1, min(m, _SAMPLED_ROWS), dtype=np.int64))
+        A = self.backend.get(self._first.rows(sample).dense())[0]
+        lengths = np.sqrt(np.vecdot(A, A))
+        B_lengths = self.backend.read(self._second.rows(sample).lengths(1))
+        is_mostly_dwarfed = np.mean(lengths > tuning.DWARFING * B_lengths) > 0.5
+        if not is_mostly_dwarfed:
+            return False
+        directions = A / lengths[:, None]
+        cosines = np.vecdot(directions[:, None], directions)  # a matrix product would wake BLAS's threads
+        mean_square = np.mean(cosines[np.triu_indices(len(A), 1)] ** 2)
+        # The variance of the squared singular values over the square of their mean, from ‖AAᵀ‖_F.
+        spread = n / m * (1 + (m - 1) * mean_square) - 1
+        return bool(spread > tuning.WIDE_SPECTRUM)
 
     @functools.cached_property
     def is_symmetric(self) -> bool:

@@ -170,7 +170,8 @@ def _sweeps_then_picard(problem: Problem) -> Iterator[Stage]:
         sweeps = _costs.sweeps_per_factorisation(problem, share) if can_factor else tuning.SWEEPS_BEFORE_KRYLOV
         budget = Budget(sweeps, tuning.SWEEP_PATIENCE, forecast=True)
         if share:
-            yield Stage(CompressedSweeps(), budget)
+            if sweeps > tuning.FEW_SWEEPS or not problem.traits.looks_ill_conditioned:
+                yield Stage(CompressedSweeps(), budget)
         elif sweeps >= tuning.LEAST_SWEEPS and not problem.traits.is_tiny:
             yield Stage(Accelerated(), budget)
     if can_factor:
