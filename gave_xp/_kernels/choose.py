@@ -51,11 +51,11 @@ class WholeSolver(Protocol):
     def solve_many(self, *vectors_and_options: Any) -> Answer: ...
 
 
-def _dense(M: Any, most_entries: int = tuning.DENSIFIED_SPARSE_ENTRIES) -> Any:
+def _dense(M: Any) -> Any:
     """In float64, and dense; None for a sparse matrix that is too large for that."""
     if type(M) is np.ndarray:
         return M if M.dtype == _FLOAT64 else M.astype(np.float64, copy=False)
-    if M.shape[0] * M.shape[1] > most_entries:
+    if M.shape[0] * M.shape[1] > tuning.DENSIFIED_SPARSE_ENTRIES:
         return None
     return M.toarray().astype(np.float64, copy=False)
 
@@ -89,13 +89,15 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
     n = M.shape[-1]
     if fallback.is_switched_off or n == 0:
         return None
-    may_be_banded = type(M) is not np.ndarray or (n > tuning.RELAXED_ORDER and _looks_banded(M))
+    is_dense = type(M) is np.ndarray
+    may_be_banded = not is_dense or (n > tuning.RELAXED_ORDER and _looks_banded(M))
     if may_be_banded and (banded := _banded_solver(M)):
         return banded
     if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
         return None
-    M = _dense(M, tuning.DENSIFIED_LCP_ORDER**2) if n <= tuning.PIVOTING_ORDER else None
-    return None if M is None else _compiled("lcp.dense", "DenseLCP")(M)
+    if n > (tuning.PIVOTING_ORDER if is_dense else tuning.DENSIFIED_LCP_ORDER):
+        return None
+    return _compiled("lcp.dense", "DenseLCP")(M if is_dense else M.toarray())
 
 
 def _looks_banded(M: HostArray) -> bool:

@@ -1,28 +1,19 @@
 """The box LCP with a dense M, solved and verified by block principal pivoting, or else by Lemke's method."""
 
-from math import isclose
-
 import numpy as np
 
 from ...._types import HostArray
 from ...answer import Answer
 from ..threads import ENTRIES_PER_CALL, chunk_count, frozen, share, thread_limit
 from . import small
-from .dense_run import run_pivoting
+from .dense_run import load_and_probe, looks_symmetric, run_pivoting
 from .endings import HOPELESS, METHOD, MOST_ITERATIONS, SOLVED, answer, one_by_one, vectors_of
 from .retries import Retries
-from .table import ROWS, Bound, load
+from .table import ROWS, Bound
 
 # Up to this order a batch is quicker on the in-cache factorisations, with a member for each thread, than on LAPACK's.
 _LARGEST_SHARED = 600
-
-
-def _looks_symmetric(M: HostArray, n: int) -> bool:
-    """A probe of two pairs, up to rounding. A wrong guess costs one factorisation, whose residual shows the mistake."""
-    if n < 2:
-        return True
-    entry = M.item
-    return isclose(entry(1), entry(n)) and isclose(entry(n - 1), entry(-n))
+_FLOAT64 = np.dtype(np.float64)
 
 
 class DenseLCP:
@@ -35,7 +26,7 @@ class DenseLCP:
     __slots__ = ("_M",)
 
     def __init__(self, M: HostArray) -> None:
-        self._M = np.ascontiguousarray(M)
+        self._M = np.ascontiguousarray(M, _FLOAT64)
 
     def solve(
         self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None,
@@ -45,9 +36,8 @@ class DenseLCP:
         n = len(q)
         if maxiter > MOST_ITERATIONS:
             maxiter = MOST_ITERATIONS
-        symmetric = _looks_symmetric(M, n)
         table = np.empty((ROWS, n))
-        load(table, q, lower, upper, 0.0 if x0 is None else x0, single)
+        symmetric = load_and_probe(M, table, q, lower, upper, 0.0 if x0 is None else x0, single)
         outcome = run_pivoting(M, table, rtol, atol, maxiter, single, symmetric)
         if outcome[0] == SOLVED:
             return answer(table, outcome)
@@ -67,7 +57,7 @@ class DenseLCP:
         x = np.empty((members, n))
         w = np.empty((members, n))
         outcomes = np.empty((4, members))
-        symmetric = _looks_symmetric(M[0], n)
+        symmetric = looks_symmetric.py_func(M[0])
         kinds = (True, None) if symmetric else (None, True)
         _share_out(np.arange(members), n, M, *vectors, x, w, outcomes, *options, *kinds)
         endings, nit, start_norms, residual_norms = outcomes

@@ -8,10 +8,10 @@ import numpy as np
 from ...._types import HostArray
 from ...answer import Answer
 from . import lemke
-from .dense_run import run_pivoting
+from .dense_run import load_and_probe, run_pivoting
 from .endings import NEEDS_PIVOTS, SOLVED, UNVERIFIED, Outcome, answer
 from .noise import passes_but_for_noise
-from .table import ROWS, Bound, load
+from .table import ROWS, Bound
 
 # Cholesky's method most often fails because M is singular, and then so does LU. Up to this order a path costs no more
 # than finding that out.
@@ -63,7 +63,7 @@ class Retries(NamedTuple):
 
     def _pivoting_from(self, start: Bound, maxiter: int, symmetric: bool) -> Answer:
         table = np.empty((ROWS, len(self.M)))
-        load(table, self.q, self.lower, self.upper, start, self.single)
+        load_and_probe(self.M, table, self.q, self.lower, self.upper, start, self.single)
         outcome = run_pivoting(self.M, table, self.rtol, self.atol, maxiter, self.single, symmetric)
         return self._with_second_look(table, outcome)
 
