@@ -37,6 +37,18 @@ class _EntryError(Exception):
         self.entry = int(is_faulty.argmax())
 
 
+class _UnderHead:
+    """A stream of a new head, and then of the data from `start` on. Joining them would cost a fifth of the parsing."""
+
+    def __init__(self, head: bytes, data: bytes, start: int) -> None:
+        self._head = io.BytesIO(head)
+        self._body = io.BytesIO(data)
+        self._body.seek(start)
+
+    def read(self, size: int) -> bytes:
+        return self._head.read(size) or self._body.read(size)
+
+
 def read_plain_matrix_market(data: bytes) -> StoredArray | None:
     """Let SciPy parse a file in which every line is plain. Return None for anything else, faulty entries included."""
     head = _PLAIN_HEAD.match(data)
@@ -78,11 +90,7 @@ def _parse_with_scipy(data: bytes, start: int, header: Header) -> _Entries:
     else:
         banner = "%%MatrixMarket matrix array real general"
         sizes = f"{header.entries} 1"
-    # Most coordinate files are declared so already, and copying one costs a third as much as parsing it.
-    if not (header.indices and data.startswith(banner.encode())):
-        data = f"{banner}\n{sizes}\n".encode() + memoryview(data)[start:]
-
-    listed = mmread(io.BytesIO(data), spmatrix=False)
+    listed = mmread(_UnderHead(f"{banner}\n{sizes}\n".encode(), data, start), spmatrix=False)
     if header.indices:
         return _Entries(listed.data, listed.row, listed.col)
     return _Entries(listed[:, 0])
@@ -158,15 +166,21 @@ def _sparse(entries: _Entries, header: Header) -> SparseArray:
     from scipy.sparse import coo_array
 
     values, rows, columns = entries
-    listed = coo_array((values, (rows, columns)), shape=header.shape)
-    if not header.mirror:
-        return listed
+    if header.mirror:
+        _check_one_triangle(entries, header)
+        values, rows, columns = _with_mirror_image(entries, header.mirror)
+    return coo_array((values, (rows, columns)), shape=header.shape)
 
-    _check_one_triangle(entries, header)
+
+def _with_mirror_image(entries: _Entries, sign: float) -> _Entries:
+    """The image comes second. If the lower triangle is listed in order, each row's entries then need no sorting."""
+    values, rows, columns = entries
     off_diagonal = rows != columns
-    mirrored_values = header.mirror * values[off_diagonal]
-    mirrored = coo_array((mirrored_values, (columns[off_diagonal], rows[off_diagonal])), shape=header.shape)
-    return listed + mirrored
+    return _Entries(
+        np.concatenate([values, sign * values[off_diagonal]]),
+        np.concatenate([rows, columns[off_diagonal]]),
+        np.concatenate([columns, rows[off_diagonal]]),
+    )
 
 
 def _check_one_triangle(entries: _Entries, header: Header) -> None:

@@ -6,6 +6,7 @@ parallel bit streams: a stream has one bit for each byte of the text. There is a
 and one of cursors, which start at the head of each line and must all arrive at its end.
 """
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
@@ -32,11 +33,10 @@ class _Chunk:
         return self._pack(self._bytes - np.uint8(ord("0")) < 10)  # the bytes below "0" wrap round to large ones
 
     def any_of(self, characters: bytes) -> Stream:
-        stream = self._empty()
-        for character in characters:
-            if self._data.find(character, *self._span) >= 0:  # several times quicker than comparing in vain
-                stream |= self._pack(self._bytes == character)
-        return stream
+        # Looking for a character is several times quicker than comparing with it in vain.
+        present = [character for character in characters if self._data.find(character, *self._span) >= 0]
+        streams = [self._pack(self._bytes == character) for character in present]
+        return functools.reduce(np.bitwise_or, streams) if streams else self._empty()
 
     def _empty(self) -> Stream:
         return np.zeros(len(self._bytes) // _WORD_BITS + 1, "<u8")
@@ -119,6 +119,8 @@ def _advance(cursors: Stream) -> Stream:
 
 def _optional(members: Stream, cursors: Stream) -> Stream:
     on_member = cursors & members
+    if not on_member.any():
+        return cursors
     return _advance(on_member) | (cursors ^ on_member)
 
 
@@ -131,7 +133,8 @@ def _any_number_of(members: Stream, cursors: Stream) -> Stream:
     total = cursors + members
     carries = total < members
     total[1:] += carries[:-1]
-    return total & ~members
+    total &= ~members
+    return total
 
 
 def _one_or_more(members: Stream, cursors: Stream) -> Stream:
