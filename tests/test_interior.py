@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from checks import host, lcp_residual, quietly
 
 import gave_xp as gx
+from gave_xp import _tuning as tuning
 from gave_xp._kernels.cpu.minimum_degree import count_fill
 from gave_xp._linear import symmetric_form
 from gave_xp._linear.fill import forecast
@@ -283,3 +284,10 @@ def test_bounds_of_1e20_leave_the_proof_that_there_is_no_solution():
     bounds = {"lower": np.repeat([-1e20, 0], 40), "upper": np.repeat([1e20, np.inf], 40)}
     with pytest.warns(gx.ConvergenceWarning, match="The problem has no solution"):
         gx.solve_lcp(M, np.r_[rng.random(40), h], **bounds)
+
+
+@pytest.mark.parametrize("k", [100, 150, 200, 250])
+def test_a_loose_bound_on_the_fill_sends_no_plane_mesh_to_krylov_steps(k):
+    T = sp.diags_array([-2.5, 2, 0.5], offsets=[-1, 0, 1], shape=(k, k))
+    M = sp.csr_array(sp.kronsum(T, T))
+    assert tuning.krylov_steps(2 * forecast(M).flops, M.nnz, can_factor=True) == 0

@@ -32,7 +32,7 @@ class Fill(NamedTuple):
 def forecast(matrix: Any) -> Fill:
     """For a square CSR matrix: a count in minimum-degree order, unless a quicker bound shows the cost to be slight."""
     n = matrix.shape[0]
-    slight = tuning.slight_flops(matrix.nnz)
+    slight = tuning.slight_flops(matrix.nnz) / 2  # LU takes twice the flops
     if n**3 / 3 <= slight:
         return Fill(n**2 / 2, n**3 / 3)
     graph = _graph(matrix)
