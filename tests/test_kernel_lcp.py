@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 
 from gave_xp._kernels.cpu.lcp import dense as dense_lcp
@@ -371,3 +372,17 @@ def test_a_load_that_is_noise_beside_its_neighbours_is_no_obstacle(rng, n):
     answer = solve(M, q)
     assert answer.solved
     np.testing.assert_allclose(answer.x, np.linalg.solve(M, -q))
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_a_solution_may_decay_until_it_underflows(single):
+    """As an option's price does far from the strike, over short time steps."""
+    M = stencil([-0.25, 1.5, -0.25], 1000)
+    x = np.eye(1, 1000)[0]
+    for _ in range(3):
+        answer = solve(M, -x, x0=x, rtol=1e-5, single=single)
+        exact = scipy.linalg.solve_banded((1, 1), np.full((3, 1000), [[-0.25], [1.5], [-0.25]]), x)
+        x = answer.x
+        assert answer.solved
+        assert x[-1] == 0
+        np.testing.assert_allclose(x, exact, rtol=1e-6, atol=1e-44)

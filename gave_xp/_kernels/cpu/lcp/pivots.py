@@ -7,20 +7,17 @@ or, when that has stopped reducing their number, only the last (Murty's rule), w
 The active set is not stored: an entry is held if it equals a bound.
 """
 
-import numpy as np
-
 from ...._types import HostArray, Indices
 from ..intrinsics import clip, compile_compactly, upto
 from ..jit import inner
 from ..scalars import EPSILON
 from .table import DIAGONAL, LOWER, UPPER, T, W, X, into_box
-from .verdict import violation
+from .verdict import UNDERFLOW, violation
 
 BLOCK_TRIES = 10  # block steps in a row that may fail to set a record, before Murty's rule takes over
 REFINEMENTS = 3  # one is nearly always enough; bad scaling takes more
 
 NOISE = 8 * EPSILON  # a violation under this share of t exchanges no index; the test allows over twice as much
-UNDERFLOW = float(np.finfo(np.float64).tiny)  # nor does one under this, where rounding errors stop shrinking with t
 _SNAP = 4 * EPSILON  # an entry goes to its bound if that changes its own w by less than this share of t
 _INACCURATE = 1e-7  # refinement soon removes a backward error under this
 # Once t has grown this much, its rounding errors are a thousandth of the data: x then comes of a singular matrix.

@@ -12,9 +12,9 @@ from ...._types import HostArray
 from ..intrinsics import clip, larger, smaller, upto
 from ..jit import inner, kernel, subroutine
 from .endings import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
-from .pivots import MAX_GROWTH, NOISE, UNDERFLOW, tidy
+from .pivots import MAX_GROWTH, NOISE, tidy
 from .table import DIAGONAL, LOWER, UPPER, Q, T, W, X
-from .verdict import verdict, violation
+from .verdict import UNDERFLOW, verdict, violation
 
 # An M-matrix takes a few passes, or about log n if the obstacle is rough. More than this suggests a cycle.
 _MOST_PASSES = 40

@@ -6,6 +6,9 @@ With t = |q| + |M||x|, and violationᵢ = |wᵢ| or 0 where a bound accounts for
 
 The huge x of a singular block meets that too. It leaves some qᵢ unanswered, and so a row with qᵢ ≠ 0 also needs a
 violation under √rtol |qᵢ|. Where that qᵢ is only noise, `noise` or the driver's full test will pass the point.
+
+Far from its loads a solution decays to subnormal numbers, whose rounding no longer shrinks with t. A row that is
+within that rounding needs only rtol ‖q‖∞.
 """
 
 import math
@@ -16,7 +19,12 @@ from ...._types import HostArray
 from ..intrinsics import larger, smaller, upto
 from ..jit import inner, subroutine
 from ..scalars import EPSILON, ROUNDING, SINGLE_ROUNDING
-from .table import LOWER, UPPER, Q, T, W, X
+from .table import DIAGONAL, LOWER, UPPER, Q, T, W, X
+
+UNDERFLOW = float(np.finfo(np.float64).tiny)  # under this, rounding errors stop shrinking with t
+_SINGLE_TINY = float(np.finfo(np.float32).tiny)
+# What rounding a subnormal x to float32 does to a row, in units of its diagonal.
+_SINGLE_SUBNORMAL_ROUNDING = 16 * float(np.finfo(np.float32).smallest_subnormal)
 
 
 @inner
@@ -42,15 +50,21 @@ def verdict(table: HostArray, rtol: float, atol: float, single: bool) -> tuple[b
         q_norm = larger(q_norm, abs(table[Q, i]))
 
     rounding = SINGLE_ROUNDING if single else ROUNDING
+    subnormal_rounding = _SINGLE_SUBNORMAL_ROUNDING if single else 0.0
     root_rtol = math.sqrt(rtol)
     failures = 0
     t_sum = 0.0
     for i in upto(n):
         amount = violation(table[X, i], table[W, i], table[LOWER, i], table[UPPER, i])
-        failures += amount > larger(atol, smaller(rtol * q_norm, rounding * table[T, i]))
+        load = abs(table[Q, i])
+        diagonal = abs(table[DIAGONAL, i])
         # A computed violation under the rounding of its sum may be luck.
-        is_held = (amount == 0) & (table[W, i] != 0)
         unsure = amount + EPSILON * table[T, i]
-        failures += (not is_held) & (table[Q, i] != 0) & (unsure > larger(atol, root_rtol * abs(table[Q, i])))
+        has_underflowed = unsure < 2 * UNDERFLOW + smaller(subnormal_rounding * diagonal, _SINGLE_TINY)
+        is_held = (amount == 0) & (table[W, i] != 0)
+        is_over_rounding = amount > larger(atol, rounding * table[T, i])
+        is_unanswered = (not is_held) & (load != 0) & (unsure > larger(atol, root_rtol * load))
+        failures += amount > larger(atol, rtol * q_norm)
+        failures += (is_over_rounding | is_unanswered) & (not has_underflowed)
         t_sum += table[T, i]
     return failures == 0 and t_sum < np.inf, residual_norm, t_sum
