@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.spatial
 
 from gave_xp._kernels.cpu.lcp import dense as dense_lcp
 from gave_xp._kernels.cpu.lcp import dense_run
@@ -386,3 +387,15 @@ def test_a_solution_may_decay_until_it_underflows(single):
         assert answer.solved
         assert x[-1] == 0
         np.testing.assert_allclose(x, exact, rtol=1e-6, atol=1e-44)
+
+
+@pytest.mark.parametrize("layout", [sp.csr_array, sp.csr_array.toarray])
+def test_an_obstacle_without_a_load(layout):
+    """The string is the least concave function above the obstacle."""
+    heights = np.sin(np.linspace(0, 8, 60))
+    answer = solve(layout(stencil([-1, 2, -1], 60)), np.zeros(60), lower=heights)
+    points = np.c_[np.arange(-1, 61), np.r_[0, heights, 0]]
+    corners = np.sort(scipy.spatial.ConvexHull(points).vertices)
+    hull = points[corners][points[corners, 1] >= 0]
+    assert answer.solved
+    np.testing.assert_allclose(answer.x, np.interp(np.arange(60), *hull.T), atol=1e-12)
