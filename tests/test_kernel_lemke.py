@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from checks import quietly
 
 import gave_xp as gx
@@ -62,7 +63,7 @@ def test_it_ends_where_the_definition_does():
             M /= M.sum(axis=0)
             M /= M.sum(axis=1, keepdims=True)
         x, _ = lemke.solve(M, q, 0.0, np.inf, 1000, False)
-        np.testing.assert_allclose(x, definition._follow_path(M, q, 0), atol=1e-9)
+        np.testing.assert_allclose(x, definition._follow_path(M, q, 0, 1000), atol=1e-9)
 
 
 def test_bounds_of_every_kind_against_a_linear_program():
@@ -113,3 +114,24 @@ def test_pivots_count_towards_maxiter():
 
 def test_a_ray_is_no_answer():
     assert lemke.solve(np.array([[1.0, -1], [-1, 1]]), np.array([-1.0, -1]), 0.0, np.inf, 100, False)[0] is None
+
+
+def test_a_large_sparse_positive_matrix_gets_a_short_path_too():
+    M, q = positive(np.random.default_rng(0), 700)
+    assert gx.solve_lcp(scipy.sparse.csr_array(M), q).method == "lemke"
+    defined = gx.solve_lcp(M, q, method=gx.methods.Auto(fused=False))
+    assert defined.method.endswith("lemke")
+    assert violation(M, q, defined.x) <= 1e-12
+
+
+def test_a_loose_constraint_draws_no_singular_problem_out_to_it():
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        G = rng.integers(-2, 3, (6, 3))
+        side = rng.random(6)
+        q = (side > 0.7) - G @ G.T @ (side < 0.4)
+        row = rng.random((1, 6))
+        rows, columns = 10 ** rng.uniform(-2, 2, (2, 7))
+        M = rows[:, None] * np.block([[G @ G.T, row.T], [-row, 0]]) * columns
+        x = gx.solve_lcp(M, rows * np.r_[q, 1e9]).x * columns
+        assert abs(np.minimum(x[:6], G @ G.T @ x[:6] + q)).max() <= 1e-7

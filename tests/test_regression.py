@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import gave_xp as gx
 from gave_xp._linear import Jacobian
+from gave_xp._linear.bounded import bounded_least_squares
 from gave_xp._linear.penalised import penalised_least_squares
 
 seeds = st.integers(0, 2**32)
@@ -247,3 +248,21 @@ def test_the_gram_matrix_of_a_long_blur_is_formed():
     result = gx.nnls(L, c)
     assert "projected-cg" not in result.method
     assert abs(np.minimum(result.x, L.T @ (L @ result.x - c))).max() <= 1e-9
+
+
+@pytest.mark.parametrize("lam", [1e-4, 1e-8])
+def test_a_wide_ridge_with_a_small_penalty_gets_its_signs_right(lam):
+    rng = np.random.default_rng(0)
+    L, c = rng.standard_normal((100, 4000)), rng.standard_normal(100)
+    x = gx.asymmetric_ridge(L, c, lam, 10 * lam).x
+    # It is the solution if its own signs give it again, by the dual system, which is well conditioned.
+    curvature = 2 * np.where(x > 0, lam, 10 * lam)
+    again = L.T @ np.linalg.solve(L / curvature @ L.T + np.eye(100), c) / curvature
+    np.testing.assert_allclose(x, again, atol=1e-12 * abs(x).max())
+
+
+def test_a_breakdown_of_scipys_bounded_solve_gives_nan_and_no_error():
+    lower, upper = np.array([-1e20, 0, -1e20]), np.full(3, 1e20)
+    L = np.array([[1.0, 1, 0], [0, 1, 1]])
+    x = bounded_least_squares(L, np.ones(2), lower, upper, guess=np.full(3, np.nan))
+    assert np.isnan(x).all()

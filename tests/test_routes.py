@@ -79,6 +79,7 @@ KINDS = {
     ),
     "many right-hand sides": (gx.solve, lambda: (*easy(150, 150)[:2], np.eye(150)), "picard", None),
     "sparse equation": (gx.solve, lambda: gx.gallery.sparse(8000, 2000, rng=0)[:3], "accelerated", "SparseStepper"),
+    "small equation on a mesh": (gx.solve, lambda: (mesh(20, 1), mesh(20) / 5, np.sin(np.arange(400))), "newton", None),
     "equation on a mesh": (gx.solve, lambda: (mesh(60, 2, 0.5), 1, np.sin(np.arange(3600))), "psor", "CompiledSweeps"),
     "small LCP": (gx.solve_lcp, lambda: definite(10), "pivoting", "DenseLCP"),
     "small unsymmetric LCP": (gx.solve_lcp, lambda: definite(10, skew=0.5), "pivoting", "DenseLCP"),

@@ -95,7 +95,8 @@ def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSol
         return banded
     if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
         return None
-    if n > (tuning.PIVOTING_ORDER if is_dense else tuning.DENSIFIED_LCP_ORDER):
+    is_full = is_dense or M.nnz >= tuning.DENSIFIED_SHARE * n * n
+    if n > (tuning.PIVOTING_ORDER if is_full else tuning.DENSIFIED_LCP_ORDER):
         return None
     return _compiled("lcp.dense", "DenseLCP")(M if is_dense else M.toarray())
 

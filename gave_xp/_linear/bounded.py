@@ -59,7 +59,7 @@ def _nonnegative(L: HostArray, c: HostArray) -> HostArray:
 
     try:
         return scipy.optimize.nnls(L, c, maxiter=_STEPS_PER_COLUMN * L.shape[1])[0]
-    except RuntimeError:
+    except (RuntimeError, ValueError):  # its limit of steps; or a c that far bounds have taken out of range
         return np.full(L.shape[1], np.nan)
 
 
@@ -72,6 +72,8 @@ def _corrected(L: HostArray, c: HostArray, lower: HostArray, upper: HostArray, x
     is_held = np.zeros(len(x), bool)
     for _ in range(_CORRECTIONS_PER_COLUMN * len(x)):
         step = _step_off_bounds(L * ~is_held, c - L @ x, x == lower, x == upper)
+        if np.isnan(step).any():
+            break
         ahead = np.where(step > 0, upper, lower)
         reach = np.divide(ahead - x, step, out=np.full(len(x), np.inf), where=step != 0)
         is_worthwhile = _misfit(L, c, x + step) < (1 - _LEAST_GAIN) * _misfit(L, c, x)

@@ -14,8 +14,8 @@ from .guard import Solve, guarded, through_gram
 
 # The shift, in units of ε, that makes singular normal equations regular.
 _REGULARISATION = 1e3
-# Woodbury's identity loses about nε/D to cancellation. From so many ε on, the next Newton step mends that.
-_WOODBURY_DIAGONAL = 1e7
+# Woodbury's system has a condition number of up to n/D. Under so many ε, refinement would not make up for that.
+_WOODBURY_DIAGONAL = 1e3
 
 
 class LinearSolver(enum.Enum):

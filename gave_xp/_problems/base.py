@@ -139,9 +139,9 @@ class Problem:
     def jacobian(self, x: Vectors) -> Jacobian:
         return Jacobian(self.A, self.B, None, -self.slope(x))
 
-    def newton_step(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
-        """J⁺r at x. An iterative solve, if it comes to one, stops at `rtol`."""
-        return self.jacobian(x).solve(self.residual(x), active, rtol=rtol)
+    def newton_point(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
+        """x − J⁺r(x), for the active members. An iterative solve, if it comes to one, stops at `rtol`."""
+        return x - self.jacobian(x).solve(self.residual(x), active, rtol=rtol)
 
     def smoothed(self, x: Vectors, mu: Vectors) -> tuple[Vectors, Jacobian]:
         """The residual and its Jacobian, with each corner of φ rounded over a width `mu`."""

@@ -207,10 +207,10 @@ class Ridge(Regression):
     def jacobian(self, x: Vectors) -> Jacobian:
         return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self.curvature(x), symmetric=True)
 
-    def newton_step(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
+    def newton_point(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
         if self.system.uses_woodbury:
-            return woodbury.solve(self.system.L, self.curvature(x), self.residual(x), active)
-        return super().newton_step(x, active, rtol)
+            return woodbury.solve(self.system.L, self.curvature(x), self.c, active)
+        return super().newton_point(x, active, rtol)
 
     def start(self, x0: Vectors | None) -> Vectors:
         x0 = _unless_idle(self, x0)

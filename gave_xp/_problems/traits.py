@@ -104,7 +104,7 @@ class Traits:
         cosines = np.vecdot(directions[:, None], directions)  # a matrix product would wake BLAS's threads
         mean_square = np.mean(cosines[np.triu_indices(len(A), 1)] ** 2)
         # The variance of the squared singular values over the square of their mean, from ‖AAᵀ‖_F.
-        spread = n / m * (1 + (m - 1) * mean_square) - 1
+        spread = min(m, n) / m * (1 + (m - 1) * mean_square) - 1
         return bool(spread > tuning.WIDE_SPECTRUM)
 
     @functools.cached_property

@@ -24,7 +24,7 @@ from ._lawson_hanson import LawsonHanson
 from ._lemke import Lemke
 from ._map import MAP
 from ._multigrid import Multigrid
-from ._newton import GaussNewton, Newton
+from ._newton import GaussNewton, Newton, SettledNewton
 from ._peaceman_rachford import PeacemanRachford
 from ._picard import RefinedPicard
 from ._pivoting import Pivoting
@@ -158,7 +158,7 @@ def _quick_equation(problem: Problem) -> Iterator[Stage]:
         yield Stage(Newton(), tuning.FIRST_NEWTON)
     elif traits.is_sparse and traits.is_dominant and traits.outweighs_second:
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_BAND if traits.is_banded else tuning.SWEEPS_BEFORE_NEWTON)
-    elif not traits.is_banded:
+    elif not (traits.is_banded or _costs.factors_sooner_than_sweeps(problem)):
         yield from _sweeps_then_picard(problem)
 
 
@@ -307,6 +307,8 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
             yield Stage(Newton(), tuning.RESTARTED_NEWTON, start=seed)
             if seed % 3 == 0:  # it costs about three times as much
                 yield Stage(SmoothingNewton(), tuning.SMOOTHING, start=seed)
+    elif traits.has_entries and n * n <= tuning.DENSIFIED_ENTRIES:
+        yield Stage(Lemke(is_short=True), Budget(limit=2))  # one path of each kind
 
 
 # Regressions
@@ -323,10 +325,8 @@ def _needs_qr(problem: Regression) -> Mask:
     return np.repeat(system.is_ill_conditioned, problem.tolerance.size // system.is_ill_conditioned.size)
 
 
-def _fills_in(problem: Ridge) -> bool:
+def _fills_in(problem: Regression) -> bool:
     """Whether a factorisation would cost more than a thousand products, or cannot be had."""
-    if problem.system.uses_woodbury:
-        return False
     traits = problem.traits
     return tuning.krylov_steps(traits.sparse_factor_flops, problem.system.M.entries, traits.can_factor) > 0
 
@@ -336,7 +336,10 @@ def _regression(problem: Regression) -> Iterator[Stage]:
     if isinstance(problem, Complementarity):
         yield from _quick_lcp(problem)
         yield from _thorough_lcp(problem)
-    elif isinstance(problem, Ridge):
+    elif isinstance(problem, Ridge) and problem.system.uses_woodbury:  # steps are cheap, however large LᵀL is
+        yield Stage(SettledNewton(), is_final_at_rounding=True)
+        yield Stage(RidgeCG() if _fills_in(problem) else SmoothingNewton())
+    else:
         if _fills_in(problem):
             yield Stage(RidgeCG())
         yield Stage(Newton(), is_final_at_rounding=True)

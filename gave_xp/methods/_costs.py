@@ -108,3 +108,12 @@ def gradient_stretches(problem: Problem) -> float:
         return math.inf
     stretch = STEPS_PER_READ * tuning.KRYLOV_FLOPS_PER_ENTRY * problem.entries[0]
     return max(1.0, tuning.INTERIOR_POINT_FACTORISATIONS * flops / stretch)
+
+
+def factors_sooner_than_sweeps(problem: Problem) -> bool:
+    """Whether it is square and sparse, too small for compiled sweeps, and has factors that cost next to nothing."""
+    m, n = problem.shape
+    entries = problem.entries[0]
+    if m != n or entries >= tuning.COMPILED_SPARSE_ENTRIES:
+        return False
+    return 0 < problem.traits.sparse_factor_flops <= tuning.slight_flops(entries)

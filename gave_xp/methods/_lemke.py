@@ -20,6 +20,7 @@ _TIE = 1e-10  # ratios this close are equal
 # A path usually has a few times n pivots. It can have exponentially many, and then another is the better hope.
 _PIVOTS_PER_UNKNOWN = 50
 _SPARE_PIVOTS = 200
+_SHORT_PATH = 100  # enough where few entries of a solution are positive
 
 _LEAST_COVER = 0.01  # a smaller entry of a random covering vector would make a poor first pivot
 
@@ -27,6 +28,8 @@ _LEAST_COVER = 0.01  # a smaller entry of a random covering vector would make a 
 @dataclasses.dataclass(frozen=True)
 class Lemke(Method):
     """Each iteration follows one path: the first from the covering vector of ones, the others from other rays."""
+
+    is_short: bool = False  # whether paths end after a few pivots, which is all that a large problem can afford
 
     name = "lemke"
     factorises = True
@@ -41,14 +44,14 @@ class Lemke(Method):
             found = np.zeros(len(points), bool)
             for k in np.flatnonzero(run.active):
                 member = problem.select(Members(backend, problem.batch, np.array([k])))
-                point = _solve_member(member, attempt)
+                point = _solve_member(member, attempt, self.is_short)
                 if point is not None:
                     points[k] = point
                     found[k] = True
             yield Step(polished(problem, backend.put(points.reshape(x.shape)), found))
 
 
-def _solve_member(member: Complementarity, attempt: int) -> HostArray | None:
+def _solve_member(member: Complementarity, attempt: int, is_short: bool) -> HostArray | None:
     """The iterate z − w at which one path ends, or None if it fails."""
 
     def on_host(vector: Vectors) -> HostArray:
@@ -57,7 +60,8 @@ def _solve_member(member: Complementarity, attempt: int) -> HostArray | None:
     M = member.backend.get(member.M.dense())[0].astype(float)
     q = -on_host(member.b)
     form = StandardForm(M, q, on_host(member.lower), on_host(member.upper))
-    solution = _follow_path(form.M, form.q, attempt)
+    most_pivots = _SHORT_PATH if is_short else _PIVOTS_PER_UNKNOWN * form.q.size + _SPARE_PIVOTS
+    solution = _follow_path(form.M, form.q, attempt, most_pivots)
     if solution is None:
         return None
     z = form.restore(solution)
@@ -70,7 +74,7 @@ def _covering_vector(n: int, attempt: int) -> HostArray:
     return np.random.default_rng(attempt).exponential(size=n) + _LEAST_COVER
 
 
-def _follow_path(M: HostArray, q: HostArray, attempt: int) -> HostArray | None:
+def _follow_path(M: HostArray, q: HostArray, attempt: int, most_pivots: int) -> HostArray | None:
     """Pivot on w − Mz − dz₀ = q, for a covering vector d. Returns z, or None if the path ends on a ray or is too long.
 
     Variables are numbered w, z, then z₀. The tableau's first column is the basic values, and the rest is the inverse
@@ -93,7 +97,7 @@ def _follow_path(M: HostArray, q: HostArray, attempt: int) -> HostArray | None:
         final_variables = [label, n + label]
         opening_pivots = 2
 
-    for pivots in range(_PIVOTS_PER_UNKNOWN * n + _SPARE_PIVOTS):
+    for pivots in range(most_pivots):
         column = tableau[:, 1:] @ columns[entering]
         is_negative = tableau[:, 0] < -_TIE
         if pivots == opening_pivots and is_negative.any():

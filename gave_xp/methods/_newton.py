@@ -25,7 +25,7 @@ _DESCENT_HALVINGS = 40  # a kink may lie very near
 
 def newton_point(problem: Problem, x: Vectors, active: Mask, rtol: float = _INEXACT) -> Vectors:
     """x − J⁺r(x): the solution of the linear system that holds on the piece of x. It is the one Newton step."""
-    return x - problem.newton_step(x, active, rtol)
+    return problem.newton_point(x, active, rtol)
 
 
 def backtrack(
@@ -105,6 +105,19 @@ class Newton(Method):
             x, failed = backtrack(problem, x, move, residual_norm, np.maximum.reduce(recent), active, _HALVINGS)
             stuck |= failed
             yield Step(x)
+
+
+@dataclasses.dataclass(frozen=True)
+class SettledNewton(Newton):
+    """Newton's method until its signs repeat. With small penalties, rounding can hide a wrong one."""
+
+    def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
+        xp = problem.backend.xp
+        for step in super().iterate(problem, x, run):
+            has_moved = problem.backend.read(xp.any(problem.piece(step.x) != problem.piece(x), axis=-1)) > 0
+            x = step.x
+            # An estimate over the tolerance keeps the driver from accepting the point.
+            yield step._replace(estimate=np.maximum(problem.error(x), 2 * has_moved * problem.tolerance))
 
 
 @dataclasses.dataclass(frozen=True)

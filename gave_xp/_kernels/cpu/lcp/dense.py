@@ -39,9 +39,11 @@ class DenseLCP:
         table = np.empty((ROWS, n))
         symmetric = load_and_probe(M, table, q, lower, upper, 0.0 if x0 is None else x0, single)
         outcome = run_pivoting(M, table, rtol, atol, maxiter, single, symmetric)
-        if outcome[0] == SOLVED:
+        ending, _, start_norm, residual_norm = outcome
+        if ending == SOLVED and (residual_norm <= rtol * start_norm or x0 is not None):
             return answer(table, outcome)
-        return Retries(M, q, lower, upper, x0, rtol, atol, maxiter, single, symmetric).after(table, outcome)
+        retries = Retries(M, q, lower, upper, x0, rtol, atol, maxiter, single, symmetric)
+        return retries.after(retries.with_second_look(table, outcome), ending)
 
     def solve_many(
         self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None,
@@ -62,13 +64,15 @@ class DenseLCP:
         _share_out(np.arange(members), n, M, *vectors, x, w, outcomes, *options, *kinds)
         endings, nit, start_norms, residual_norms = outcomes
         solved = endings == SOLVED
+        x[endings >= HOPELESS, 0] = np.nan
         method = METHOD
 
-        for k in np.flatnonzero(endings >= HOPELESS).tolist():
+        lacks_digits = (residual_norms > rtol * start_norms) & (x0 is None)
+        for k in np.flatnonzero((endings >= HOPELESS) | lacks_digits).tolist():
             own_lower, own_upper, own_x0 = vectors_of(k, lower, upper, x0)
             retries = Retries(M[k * len(M) // members], q[k], own_lower, own_upper, own_x0, *options, symmetric)
-            outcome = (int(endings[k]), int(nit[k]), start_norms[k], residual_norms[k])
-            again = retries.after(np.zeros((ROWS, n)), outcome)
+            first = Answer(x[k], solved[k], int(nit[k]), start_norms[k], residual_norms[k], METHOD, w[k])
+            again = retries.after(first, int(endings[k]))
             x[k], solved[k], nit[k], _, residual_norms[k], _, w[k] = again
             if again.method != METHOD:
                 method = again.method

@@ -1,4 +1,4 @@
-"""What follows a failed run of block pivoting on a dense LCP: LU for Cholesky, and Lemke's method."""
+"""What follows a poor run of block pivoting on a dense LCP: LU for Cholesky, and Lemke's method."""
 
 import math
 from typing import NamedTuple
@@ -34,40 +34,49 @@ class Retries(NamedTuple):
     single: bool
     symmetric: bool  # whether the first run took M for symmetric
 
-    def after(self, table: HostArray, outcome: Outcome) -> Answer:
-        """Go on from the table and the outcome that the first run left."""
-        first = self._with_second_look(table, outcome)
-        if outcome[0] == UNVERIFIED or first.nit == 0:  # with no step taken, the data are not finite
+    def after(self, first: Answer, ending: int) -> Answer:
+        """Go on from the answer and the ending of the first run."""
+        if first.nit == 0:  # no step was allowed or needed, or the data are not finite
             return first
-        if outcome[0] != NEEDS_PIVOTS:
-            return self._by_lemke(first) or first
+        if ending != NEEDS_PIVOTS:
+            return self._or_by_lemke(first)
         if self.x0 is None and len(self.M) <= _LARGEST_WITH_PATH_FIRST:  # a path heeds no start
             return self._by_lemke(first) or self._by_lu()
-        second = self._by_lu()
-        if math.isnan(second.x[0]):
-            return self._by_lemke(second) or second
-        return second
+        return self._or_by_lemke(self._by_lu())
+
+    def _or_by_lemke(self, pivoted: Answer) -> Answer:
+        """What block pivoting gave, unless that is of no use or lacks digits, and a path does better.
+
+        Where the solutions are unbounded, it may land on a huge one. A path ends at one near its start.
+        """
+        if math.isnan(pivoted.x[0]):
+            return self._by_lemke(pivoted) or pivoted
+        if self.x0 is not None or pivoted.residual_norm <= self.rtol * pivoted.start_norm:
+            return pivoted
+        other = self._by_lemke(pivoted)
+        return other if other and other.solved and other.residual_norm < pivoted.residual_norm else pivoted
 
     def _by_lu(self) -> Answer:
         return self._pivoting_from(0.0 if self.x0 is None else self.x0, self.maxiter, symmetric=False)
 
-    def _by_lemke(self, failed: Answer) -> Answer | None:
+    def _by_lemke(self, pivoted: Answer) -> Answer | None:
         """None unless its path ends at a point that passes the test, or nearly so."""
-        x, pivots = lemke.solve(self.M, self.q, self.lower, self.upper, self.maxiter - failed.nit, self.single)
+        x, pivots = lemke.solve(self.M, self.q, self.lower, self.upper, self.maxiter - pivoted.nit, self.single)
         if x is None:
             return None
         judged = self._pivoting_from(x, 0, self.symmetric)  # with no step allowed, it only applies the test
-        if not (judged.solved or judged.residual_norm <= _NEARLY_SOLVED[self.single] * failed.start_norm):
+        if not (judged.solved or judged.residual_norm <= _NEARLY_SOLVED[self.single] * pivoted.start_norm):
             return None
-        return judged._replace(nit=failed.nit + pivots, start_norm=failed.start_norm, method=lemke.METHOD)
+        return judged._replace(nit=pivoted.nit + pivots, start_norm=pivoted.start_norm, method=lemke.METHOD)
 
     def _pivoting_from(self, start: Bound, maxiter: int, symmetric: bool) -> Answer:
         table = np.empty((ROWS, len(self.M)))
         load_and_probe(self.M, table, self.q, self.lower, self.upper, start, self.single)
         outcome = run_pivoting(self.M, table, self.rtol, self.atol, maxiter, self.single, symmetric)
-        return self._with_second_look(table, outcome)
+        return self.with_second_look(table, outcome)
 
-    def _with_second_look(self, table: HostArray, outcome: Outcome) -> Answer:
+    def with_second_look(self, table: HostArray, outcome: Outcome) -> Answer:
+        """A run's answer, which may pass once its noise is allowed for."""
         if outcome[0] == UNVERIFIED and passes_but_for_noise(self.M, table, self.rtol, self.atol, self.single):
             outcome = (SOLVED, *outcome[1:])
         return answer(table, outcome)
