@@ -36,6 +36,7 @@ SECTIONS = {
         reuse.prepared,
         applications.bounded,
         applications.contact,
+        applications.degenerate,
         programs.programs,
         resources.scaling,
         resources.growth,

@@ -1,4 +1,4 @@
-"""Contact problems, and least squares between bounds."""
+"""Contact problems and games, and least squares between bounds."""
 
 import numpy as np
 import scipy.optimize
@@ -29,6 +29,45 @@ def contact(bench):
     large.add_mean(target=1)
     yield large
     yield small
+
+
+def _redundant_contacts(rng, contacts):
+    J = rng.standard_normal((contacts, contacts // 3))
+    return J @ J.T, J @ rng.standard_normal(contacts // 3)
+
+
+def _friction(rng, contacts):
+    """Stewart and Trinkle's time step, with a cone of four edges at each contact."""
+    freedoms = 2 * contacts
+    tangents = rng.standard_normal((2 * contacts, freedoms))
+    J = np.vstack([rng.standard_normal((contacts, freedoms)), np.kron(tangents, [[1], [-1]])])
+    E = np.kron(np.eye(contacts), np.ones((4, 1)))
+    zero = np.zeros((contacts, contacts))
+    M = np.block([[J @ J.T, np.vstack([zero, E])], [0.5 * np.eye(contacts), -E.T, zero]])
+    return M, np.r_[J @ rng.standard_normal(freedoms), np.zeros(contacts)]
+
+
+def _zero_sum_game(rng, strategies):
+    A = 1 + rng.random((strategies, strategies))
+    return np.block([[0 * A, A], [-A.T, 0 * A]]), np.repeat([-1.0, 1.0], strategies)
+
+
+def degenerate(bench):
+    """LCPs whose matrix is singular or no P-matrix, against Lemke's method."""
+    optional("quantecon")
+    table = Table("Degenerate problems", "Block pivoting fails on these, and Lemke's method takes over.")
+    rng = np.random.default_rng(bench.seed)
+    kinds = [
+        ("Redundant contacts", _redundant_contacts, 60),
+        ("Contacts with friction", _friction, 15),
+        ("Zero-sum game", _zero_sum_game, 100),
+    ]
+    for name, build, size in kinds:
+        M, q = build(rng, bench.size(size, 6))
+        check = checks.lcp(M, q)
+        ours = bench.ours(check, gx.solve_lcp, M, q)
+        table.compare(f"{name}, n = {q.size}", ours, bench.peer(check, lcp_peers.lemke, M, q))
+    yield table
 
 
 def bvls(L, c, lower, upper):

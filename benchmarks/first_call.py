@@ -61,6 +61,9 @@ def calls(rng):
     lcp = G @ G.T, rng.standard_normal(10)
     yield Call("LCP, n = 10", "solve_lcp", lcp, {}, checks.lcp(*lcp), COLD_SMALL)
 
+    lcp = G[:, :3] @ G[:, :3].T, G[:, :3] @ np.ones(3)
+    yield Call("LCP, singular, n = 10", "solve_lcp", lcp, {}, checks.lcp(*lcp), COLD_SMALL)
+
     fit = rng.random((30, 8)), rng.random(30)
     check = checks.fits_as_well(*fit, scipy.optimize.nnls(*fit)[0])
     yield Call("NNLS, 30×8", "nnls", fit, {}, check, COLD_SMALL)
