@@ -7,6 +7,7 @@ and one of cursors, which start at the head of each line and must all arrive at 
 """
 
 import functools
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeAlias
 
@@ -19,6 +20,7 @@ Stream: TypeAlias = NDArray[np.uint64]
 
 _WORD_BITS = 64
 _CHUNK_BYTES = 1 << 21  # small enough to stay in the cache, and large enough that threads seldom wait for the GIL
+_LONG_LINE = 200  # bytes, by which a chunk may fall short in order to end with a line
 
 
 class _Chunk:
@@ -54,9 +56,13 @@ def count_plain_lines(data: bytes, start: int, indices: int, has_value: bool) ->
     # of getting them back more than double the time.
     np.empty(4 * _CHUNK_BYTES, np.uint8)
 
+    # Every thread gets as many chunks, all of about one size.
+    threads = thread_limit()
+    rounds = math.ceil((len(data) - start) / (threads * _CHUNK_BYTES))
+    size = max((len(data) - start) // max(1, threads * rounds) + _LONG_LINE, _CHUNK_BYTES // 4)
     chunks = []
     while start < len(data):
-        stop = data.rfind(b"\n", start, start + _CHUNK_BYTES) + 1
+        stop = data.rfind(b"\n", start, start + size) + 1
         if stop == 0:
             return None
         chunks.append(_Chunk(data, start, stop))
@@ -69,7 +75,7 @@ def count_plain_lines(data: bytes, start: int, indices: int, has_value: bool) ->
         return int(np.bitwise_count(line_ends).sum()) if is_plain else 0
 
     if len(chunks) > 1:
-        with ThreadPoolExecutor(thread_limit()) as pool:  # SciPy's parser has threads too
+        with ThreadPoolExecutor(threads) as pool:  # SciPy's parser has threads too
             counts = list(pool.map(count, chunks))
     else:
         counts = list(map(count, chunks))
