@@ -17,7 +17,7 @@ import gave_xp as gx
 
 OURS = "gave_xp"
 PAUSE = 0.2  # seconds for the previous solver's BLAS threads to stop spinning
-MOST_RUNS = 2000  # a call of a few microseconds needs many, for one of them to be undisturbed
+MOST_RUNS = 200_000  # so that a call of microseconds has its second too: a shared core has long slow spells
 ENOUGH_SECONDS = 1  # of repeated runs
 LONG_RUN = 5  # seconds; noise matters little to such a run, so it is not repeated
 

@@ -167,6 +167,13 @@ KEPT_NEWTON_ENTRIES = 1100**2
 PIVOTING_ORDER = 8000
 # Up to this order compiled pivoting on a dense copy beats the set-up of any sparse method (contact).
 DENSIFIED_LCP_ORDER = 450
+# Cholesky's method most often fails because M is singular, and then so does LU. Up to this order Lemke's path costs no
+# more than finding that out (contact).
+PATH_BEFORE_LU_ORDER = 100
+# Beyond the first order a whole path costs more than the interior-point method, so only a short one is tried; and
+# beyond the second none, since the tableau would take over 128 MB (degenerate).
+WHOLE_PATH_ORDER = 500
+SHORT_PATH_ORDER = 4000
 # Pivoting on a band beats relaxation and multigrid while it has fewer diagonals than this.
 MOST_PIVOTED_DIAGONALS = 33
 # The compiled elimination works in the first-level cache, and so many entries in all repay compiling it.

@@ -6,6 +6,7 @@ is more stable, and a path that cycles is left to the definition.
 
 import numpy as np
 
+from .... import _tuning as tuning
 from ...._types import HostArray, Indices
 from ...standard_form import StandardForm
 from ..intrinsics import compile_compactly, larger, smaller, span, upto
@@ -18,15 +19,12 @@ METHOD = "lemke"
 # A path usually has one to three pivots for each unknown. A far longer one is cycling, or exponential.
 _PIVOTS_PER_UNKNOWN = 10
 _SPARE_PIVOTS = 100
-# Beyond this order such a path costs more than the interior-point method, so only a short one is tried.
-_LARGEST_FOLLOWED = 500
-_SHORT_PATH = 64
-_LARGEST_TRIED = 4000  # the tableau then takes 128 MB
+_SHORT_PATH = 64  # for a large problem: enough where few entries of a solution are positive
 
 # M is equilibrated and its largest load is 1, so these are measured against 1. Each is for float64 and float32 data.
 _LEAST_PIVOT = (1e-9, 1e-5)  # a smaller entry may be a zero that rounding has disturbed
 _SLACK = (1e-11, 1e-7)  # by which a value may turn negative for the sake of a larger pivot (Harris)
-_STRANDED = 100  # a ray on which x₀ is within so many slacks of zero has all but solved the problem
+_STRANDED = 100  # a ray on which z₀ is within so many slacks of zero has all but solved the problem
 
 
 def solve(
@@ -34,14 +32,14 @@ def solve(
 ) -> tuple[HostArray | None, int]:
     """The end of the first path that has one, not yet verified, or else None; and the pivots that were taken."""
     n = len(q)
-    if n > _LARGEST_TRIED:
+    if n > tuning.SHORT_PATH_ORDER:
         return None, 0
     if type(lower) is type(upper) is float and lower == 0 and upper == np.inf:
         return _solve_standard(M, np.ascontiguousarray(q), maxiter, single)
     lower = np.full(n, lower)
     upper = np.full(n, upper)
     added = np.count_nonzero(np.isfinite(lower) == np.isfinite(upper))  # unknowns, by the standard form
-    if added and n + added > _LARGEST_FOLLOWED:  # such a problem is a program, and has no short path
+    if added and n + added > tuning.WHOLE_PATH_ORDER:  # such a problem is a program, and has no short path
         return None, 0
     with np.errstate(all="ignore"):
         form = StandardForm(M, q, lower, upper)
@@ -51,12 +49,16 @@ def solve(
 
 def _solve_standard(M: HostArray, q: HostArray, maxiter: int, single: bool) -> tuple[HostArray | None, int]:
     n = len(q)
-    most = min(maxiter, _PIVOTS_PER_UNKNOWN * n + _SPARE_PIVOTS if n <= _LARGEST_FOLLOWED else _SHORT_PATH)
+    longest = _PIVOTS_PER_UNKNOWN * n + _SPARE_PIVOTS if n <= tuning.WHOLE_PATH_ORDER else _SHORT_PATH
+    most = min(maxiter, longest)
     x = np.empty(n)
-    work = (np.empty((n + 2, n)), np.empty((2, n)), np.empty((2, 2 * n + 1), np.int64))
+    tableau = np.empty((n + 2, n))
+    scales = np.empty((2, n))
+    labels = np.empty((2, 2 * n + 1), np.int64)
+    tolerances = (_LEAST_PIVOT[single], _SLACK[single])
     pivots = 0
     for covers in (True, False):
-        has_ended, taken = _follow_path(M, q, x, *work, covers, most - pivots, _LEAST_PIVOT[single], _SLACK[single])
+        has_ended, taken = _follow_path(M, q, x, tableau, scales, labels, covers, most - pivots, *tolerances)
         pivots += taken
         if has_ended:
             return x, pivots
@@ -81,7 +83,7 @@ def _blocking_row(
 ) -> int:
     """Harris's ratio test: of the rows that all but tie, one that ends the path, or else the largest pivot's.
 
-    It is −1 on a ray. `final` is the number of x₀, or the index i if either of wᵢ and xᵢ ends the path.
+    It is −1 on a ray. `final` is the number of z₀, or the index i if either of wᵢ and xᵢ ends the path.
     """
     n = len(values)
     largest = 1.0
@@ -112,7 +114,7 @@ def _follow_path(
     """Whether the path ends, at x; and its pivots.
 
     In a bimatrix game every covering vector leads to a ray. So unless it `covers`, the path is Lemke and Howson's, on
-    which the first of the x enters in place of x₀.
+    which the first of the x enters in place of z₀.
     """
     compile_compactly()
     n = len(M)

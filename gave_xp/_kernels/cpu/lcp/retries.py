@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .... import _tuning as tuning
 from ...._types import HostArray
 from ...answer import Answer
 from . import lemke
@@ -13,9 +14,6 @@ from .endings import NEEDS_PIVOTS, SOLVED, UNVERIFIED, Outcome, answer
 from .noise import passes_but_for_noise
 from .table import ROWS, Bound
 
-# Cholesky's method most often fails because M is singular, and then so does LU. Up to this order a path costs no more
-# than finding that out.
-_LARGEST_WITH_PATH_FIRST = 100
 # A point that fails the test is handed on if its residual has fallen this far: for float64 data, and for float32.
 _NEARLY_SOLVED = (1e-8, 1e-4)
 
@@ -40,7 +38,7 @@ class Retries(NamedTuple):
             return first
         if ending != NEEDS_PIVOTS:
             return self._or_by_lemke(first)
-        if self.x0 is None and len(self.M) <= _LARGEST_WITH_PATH_FIRST:  # a path heeds no start
+        if self.x0 is None and len(self.M) <= tuning.PATH_BEFORE_LU_ORDER:  # a path heeds no start
             return self._by_lemke(first) or self._by_lu()
         return self._or_by_lemke(self._by_lu())
 

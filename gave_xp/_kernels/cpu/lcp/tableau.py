@@ -1,6 +1,6 @@
-"""The condensed tableau of w = Mx + q + dx₀, for the covering vector d of ones.
+"""The condensed tableau of w = Mx + q + dz₀, for the covering vector d of ones.
 
-Variables are numbered w, x, then x₀. The tableau gives the basic ones in terms of the others. It is stored by columns:
+Variables are numbered w, x, then z₀. The tableau gives the basic ones in terms of the others. It is stored by columns:
 one for each nonbasic variable, then the values. Its units are those of the row and column `scales`.
 """
 
