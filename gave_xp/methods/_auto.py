@@ -307,7 +307,7 @@ def _thorough_lcp(problem: Complementarity) -> Iterator[Stage]:
             yield Stage(Newton(), tuning.RESTARTED_NEWTON, start=seed)
             if seed % 3 == 0:  # it costs about three times as much
                 yield Stage(SmoothingNewton(), tuning.SMOOTHING, start=seed)
-    elif traits.has_entries and n * n <= tuning.DENSIFIED_ENTRIES:
+    elif traits.has_entries and problem.backend.on_host and n * n <= tuning.DENSIFIED_ENTRIES:
         yield Stage(Lemke(is_short=True), Budget(limit=2))  # one path of each kind
 
 
