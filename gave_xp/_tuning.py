@@ -62,6 +62,7 @@ TALL_NEWTON = Budget(limit=50, patience=4)  # noisy data stall it at once, and b
 # Without dominance, as on a plate, it may creep for hundreds of sparse factorisations where an interior point needs 25.
 BRIEF_NEWTON = Budget(limit=12, patience=4)
 RESTARTED_NEWTON = Budget(limit=25, patience=6)
+# About what the interior-point method takes (programs). A method that might spare it gets no more time than that.
 INTERIOR_POINT_FACTORISATIONS = 25
 # Block pivoting needs a handful of steps on a P-matrix. One that needs more is better served by damping.
 PIVOTING = Budget(limit=15, patience=4)

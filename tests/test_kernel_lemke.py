@@ -4,16 +4,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from checks import quietly
+from checks import lcp_residual, quietly
 
 import gave_xp as gx
 from gave_xp._kernels.cpu.lcp import lemke
 from gave_xp.methods import _lemke as definition
-
-
-def violation(M, q, x, lower=0.0, upper=np.inf):
-    w = np.einsum("...ij,...j->...i", M, x) + q
-    return abs(x - np.clip(x - w, lower, upper)).max() / abs(q).max()
 
 
 def redundant_contacts(rng, members=()):
@@ -48,7 +43,7 @@ def test_it_is_taken_where_block_pivoting_fails(kind, dtype):
         M, q = (part.astype(dtype) for part in kind(np.random.default_rng(seed)))
         result = gx.solve_lcp(M, q)
         assert result.success
-        assert violation(M.astype(float), q, result.x) <= (1e-12 if dtype is np.float64 else 1e-5)
+        assert lcp_residual(M.astype(float), q, result.x) <= (1e-12 if dtype is np.float64 else 1e-5)
         methods.append(result.method)
     assert "lemke" in methods
     assert not any("newton" in method for method in methods)
@@ -89,7 +84,7 @@ def test_a_batch_gives_each_member_its_own_answer():
     M, q = redundant_contacts(np.random.default_rng(0), (40,))
     result = gx.solve_lcp(M, q)
     assert result.method.startswith("lemke")
-    assert violation(M, q, result.x) <= 1e-12
+    assert lcp_residual(M, q, result.x).max() <= 1e-12
     np.testing.assert_allclose(result.w, gx.solve_lcp(M, q, method=gx.methods.Auto(fused=False)).w, atol=1e-6)
 
 
@@ -97,7 +92,7 @@ def test_a_large_positive_matrix_has_a_short_path():
     M, q = positive(np.random.default_rng(0), 700)
     result = gx.solve_lcp(M, q)
     assert result.method == "lemke"
-    assert violation(M, q, result.x) <= 1e-12
+    assert lcp_residual(M, q, result.x).max() <= 1e-12
 
 
 def test_a_start_still_picks_among_solutions():
@@ -121,7 +116,7 @@ def test_a_large_sparse_positive_matrix_gets_a_short_path_too():
     assert gx.solve_lcp(scipy.sparse.csr_array(M), q).method == "lemke"
     defined = gx.solve_lcp(M, q, method=gx.methods.Auto(fused=False))
     assert defined.method.endswith("lemke")
-    assert violation(M, q, defined.x) <= 1e-12
+    assert lcp_residual(M, q, defined.x) <= 1e-12
 
 
 def test_a_loose_constraint_draws_no_singular_problem_out_to_it():

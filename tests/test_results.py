@@ -130,10 +130,9 @@ def test_progress_goes_to_standard_error(xp, capsys):
 
 
 def test_the_plot_has_a_line_for_each_stage():
-    result = gx.solve(*gx.gallery.badly_scaled(900, 450, rng=0)[:3], rng=0)
+    result = gx.solve(*gx.gallery.paper(450, 450, 11, rng=0)[:3], rng=0)
     lines = result.plot(Figure().subplots()).lines
-    assert " -> ".join(line.get_label() for line in lines) == result.method
-    assert len(lines) > 1
+    assert " -> ".join(line.get_label() for line in lines) == result.method == "accelerated -> picard"
 
 
 @pytest.mark.parametrize("method", ["rabk-ps", "rimus", "rimgs-ps", "accelerated"])

@@ -59,7 +59,7 @@ def _nonnegative(L: HostArray, c: HostArray) -> HostArray:
 
     try:
         return scipy.optimize.nnls(L, c, maxiter=_STEPS_PER_COLUMN * L.shape[1])[0]
-    except (RuntimeError, ValueError):  # its limit of steps; or a c that far bounds have taken out of range
+    except (RuntimeError, ValueError):  # its limit of steps, or data that an earlier breakdown left not finite
         return np.full(L.shape[1], np.nan)
 
 

@@ -140,7 +140,10 @@ class Problem:
         return Jacobian(self.A, self.B, None, -self.slope(x))
 
     def newton_point(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
-        """x − J⁺r(x), for the active members. An iterative solve, if it comes to one, stops at `rtol`."""
+        """x − J⁺r(x): the solution of the linear system that holds on the piece of x. It is the one Newton step.
+
+        Members that are not `active` may get anything finite. An iterative solve, if it comes to one, stops at `rtol`.
+        """
         return x - self.jacobian(x).solve(self.residual(x), active, rtol=rtol)
 
     def smoothed(self, x: Vectors, mu: Vectors) -> tuple[Vectors, Jacobian]:

@@ -38,7 +38,7 @@ class _EntryError(Exception):
 
 
 class _UnderHead:
-    """A stream of a new head, and then of the data from `start` on. Joining them would cost a fifth of the parsing."""
+    """A stream of a new head, and then of the data from `start` on. Joining them would copy the whole file."""
 
     def __init__(self, head: bytes, data: bytes, start: int) -> None:
         self._head = io.BytesIO(head)

@@ -17,15 +17,10 @@ from ._base import Method, Run, Stage, Step, check_choice
 # The twin in _kernels/cuda/small_problems.cu has copies of the numbers for Newton's steps.
 _WINDOW = 5  # residuals that a step must not be worse than all of (Grippo, Lampariello and Lucidi)
 _FREE_STEPS = 3  # at the start, which no residual limits
-_INEXACT = 1e-3  # for a Krylov solve: the signs are likely to change anyway
+INEXACT = 1e-3  # for a Krylov solve: the signs are likely to change anyway
 _ARMIJO = 1e-4
 _HALVINGS = 12  # a Newton step that needs more is not worth taking
 _DESCENT_HALVINGS = 40  # a kink may lie very near
-
-
-def newton_point(problem: Problem, x: Vectors, active: Mask, rtol: float = _INEXACT) -> Vectors:
-    """x − J⁺r(x): the solution of the linear system that holds on the piece of x. It is the one Newton step."""
-    return problem.newton_point(x, active, rtol)
 
 
 def backtrack(
@@ -101,7 +96,7 @@ class Newton(Method):
         stuck = np.zeros(run.active.size, bool)
         while (active := run.active & ~stuck).any():
             recent.append(latest)
-            move = functools.partial(_between, x, newton_point(problem, x, active))
+            move = functools.partial(_between, x, problem.newton_point(x, active, INEXACT))
             x, failed = backtrack(problem, x, move, residual_norm, np.maximum.reduce(recent), active, _HALVINGS)
             stuck |= failed
             yield Step(x)
@@ -144,7 +139,7 @@ def _descend(problem: Gave, x: Vectors, active: Mask) -> tuple[Vectors, Mask]:
     r = problem.residual(x)
     signs = _orthant_of_descent(problem, x)
     J = dataclasses.replace(problem.jacobian(signs), p=abs(signs))  # entries that stay at zero have no column
-    d = J.solve(r, active, rtol=_INEXACT)
+    d = J.solve(r, active, rtol=INEXACT)
 
     def move(length: float) -> Vectors:
         moved = x - length * d

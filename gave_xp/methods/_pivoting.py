@@ -11,7 +11,7 @@ from .._problems import Problem
 from .._types import Vectors
 from ._at_once import at_once
 from ._base import Method, Run, Step, check_choice
-from ._newton import newton_point
+from ._newton import INEXACT
 
 # Block steps that may pass without a new least count of wrong indices. Júdice and Pires found ten best.
 # The twin in _kernels/cuda/small_problems.cu has a copy.
@@ -52,7 +52,7 @@ class Pivoting(Method):
         tries = np.zeros(run.active.size, int)
         while True:
             # Only the piece that each entry of x lies on matters, so x stands for the active set.
-            solution = where(backend, run.active, newton_point(problem, x, run.active), x)
+            solution = where(backend, run.active, problem.newton_point(x, run.active, INEXACT), x)
             yield Step(solution)
 
             is_wrong = problem.piece(solution) != problem.piece(x)

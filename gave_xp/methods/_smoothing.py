@@ -9,7 +9,7 @@ from .._batch import spread, where
 from .._problems import Problem
 from .._types import Mask, Numbers, Vectors
 from ._base import Method, Run, Step
-from ._newton import backtrack, newton_point
+from ._newton import backtrack
 
 _SHRINK = 5  # μ falls by this factor, which leaves the last point a good start for the next μ
 _HALVINGS = 25  # of a step's length; a member that finds no descent by then goes on with a smaller μ
@@ -78,6 +78,6 @@ def polished(problem: Problem, x: Vectors, wanted: Mask) -> Vectors:
     if not wanted.any():
         return x
     before = problem.error(x)
-    guess = newton_point(problem, x, wanted, _NEWTON_RTOL)
+    guess = problem.newton_point(x, wanted, _NEWTON_RTOL)
     is_better = problem.error(guess) < before
     return where(problem.backend, wanted & is_better, guess, x)

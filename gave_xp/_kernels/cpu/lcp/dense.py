@@ -61,7 +61,7 @@ class DenseLCP:
         outcomes = np.empty((4, members))
         symmetric = looks_symmetric.py_func(M[0])
         kinds = (True, None) if symmetric else (None, True)
-        _share_out(np.arange(members), n, M, *vectors, x, w, outcomes, *options, *kinds)
+        _share_out(members, n, M, *vectors, x, w, outcomes, *options, *kinds)
         endings, nit, start_norms, residual_norms = outcomes
         solved = endings == SOLVED
         x[endings >= HOPELESS, 0] = np.nan
@@ -86,12 +86,12 @@ def _as_rows(vectors: Bound, n: int) -> HostArray:
     return frozen(np.atleast_2d(vectors))
 
 
-def _share_out(members: HostArray, n: int, *arguments: object) -> None:
-    """Solve those members on all threads, in calls short enough for Ctrl-C to be seen."""
+def _share_out(members: int, n: int, *arguments: object) -> None:
+    """Solve the members on all threads, in calls short enough for Ctrl-C to be seen."""
     per_call = max(1, ENTRIES_PER_CALL // (n * n))
-    for start in range(0, len(members), per_call):
-        some = members[start : start + per_call]
-        chunks = min(len(some), chunk_count(len(some) * n * n))
+    for first in range(0, members, per_call):
+        count = min(per_call, members - first)
+        chunks = min(count, chunk_count(count * n * n))
         tables = np.empty((chunks, 2 * ROWS, n))  # the spare rows keep the threads off each other's cache lines
         work = np.empty((chunks, *small.work_shape(n)))
-        share(small.solve_batch, chunks, thread_limit(), some, tables, work, *arguments)
+        share(small.solve_batch, chunks, thread_limit(), first, count, tables, work, *arguments)

@@ -3,16 +3,17 @@
 import numpy as np
 
 from ...._types import HostArray
-from ..intrinsics import entry, upto
 from ..jit import kernel, pasted
 from . import large, small
 from .endings import Outcome
-from .table import Bound, load_entry
+from .table import Bound, load
 
 # Up to these orders, with about half the indices free, the in-cache factorisations are quicker than LAPACK's.
 LARGEST_CHOLESKY = 450
 LARGEST_LU = 350
 _MIRROR_RTOL = 1e-9  # far above the rounding of any product that formed M
+
+_load = pasted(load)
 
 
 @pasted
@@ -31,8 +32,7 @@ def load_and_probe(
     M: HostArray, table: HostArray, q: HostArray, lower: Bound, upper: Bound, x0: Bound, single: bool
 ) -> bool:
     """Fill in the table, and say whether M looks symmetric. In Python the probe would take longer than this call."""
-    for i in upto(len(q)):
-        load_entry(table, i, q[i], entry(lower, i), entry(upper, i), entry(x0, i), single)
+    _load(table, q, lower, upper, x0, single)
     return looks_symmetric(M)
 
 

@@ -166,19 +166,18 @@ _solve_member = pasted(solve_one)
 
 @kernel
 def solve_batch(
-    board: Any, chunks: int, members: Indices, tables: HostArray, work: HostArray, M: HostArray,
+    board: Any, chunks: int, first: int, count: int, tables: HostArray, work: HostArray, M: HostArray,
     q: HostArray, lower: HostArray, upper: HostArray, x0: HostArray, x: HostArray, w: HostArray, outcomes: HostArray,
     rtol: float, atol: float, maxiter: int, single: bool, symmetric: bool | None, general: bool | None,
 ) -> None:  # fmt: skip
-    """Solve the listed members. The bounds and x0 have a row for each member of the batch, or one for all."""
+    """Solve `count` members from `first` on. The bounds and x0 have a row for every member, or one for all."""
     compile_compactly()
     while True:
         chunk = claim(board)
         if chunk < 0:
             return
         table = tables[chunk]
-        for place in span(chunk * len(members) // chunks, (chunk + 1) * len(members) // chunks):
-            k = members[place]
+        for k in span(first + chunk * count // chunks, first + (chunk + 1) * count // chunks):
             own_lower = lower[k * (len(lower) > 1)]
             own_upper = upper[k * (len(upper) > 1)]
             own_x0 = x0[k * (len(x0) > 1)]

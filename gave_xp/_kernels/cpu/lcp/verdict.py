@@ -23,7 +23,8 @@ from ..jit import inner, subroutine
 from ..scalars import EPSILON, ROUNDING, SINGLE_ROUNDING
 from .table import DIAGONAL, LOWER, UPPER, Q, T, W, X
 
-_LOST_SHARE = 16 * EPSILON / 1e-8  # a q under this share of Mx is lost in its rounding, at the default rtol
+# A q under this share of Mx is lost in its rounding. It is the float64 figure of `_reference` in _problems/lcp.py.
+_LOST_SHARE = 16 * EPSILON / 1e-8
 UNDERFLOW = float(np.finfo(np.float64).tiny)  # under this, rounding errors stop shrinking with t
 _SINGLE_TINY = float(np.finfo(np.float32).tiny)
 # What rounding a subnormal x to float32 does to a row, in units of its diagonal.
