@@ -88,3 +88,8 @@ def test_a_long_table_gets_the_same_warnings(tmp_path):
         with pytest.warns(UserWarning, match="row_labels=") as caught:
             assert read_array(tmp_path / "A.txt").shape == (ROWS, columns)
         assert len(caught) == 1
+
+
+def test_a_symmetric_file_stores_no_listed_zero(tmp_path):
+    (tmp_path / "A.mtx").write_text("%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 3\n2 1 0\n")
+    assert read_array(tmp_path / "A.mtx").data.tolist() == [3]

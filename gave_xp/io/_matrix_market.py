@@ -173,7 +173,12 @@ def _sparse(entries: _Entries, header: Header) -> SparseArray:
 
 
 def _with_mirror_image(entries: _Entries, sign: float) -> _Entries:
-    """The image comes second. If the lower triangle is listed in order, each row's entries then need no sorting."""
+    """The image comes second. If the lower triangle is listed in order, each row's entries then need no sorting.
+
+    Listed zeros are not stored.
+    """
+    if not entries.values.all():
+        entries = _Entries(*(part[entries.values != 0] for part in entries))
     values, rows, columns = entries
     off_diagonal = rows != columns
     return _Entries(
