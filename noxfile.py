@@ -12,7 +12,7 @@ nox.options.default_venv_backend = "venv"
 
 PROJECT = nox.project.load_toml("pyproject.toml")
 TORCH = "torch==2.13.0"
-KERNEL_TESTS = [f"tests/test_cuda_{topic}.py" for topic in ("build", "kernels", "routes")]
+KERNEL_TESTS = [f"tests/kernels/test_cuda_{topic}.py" for topic in ("build", "kernels", "routes")]
 # NVRTC, nvcc and the driver's header. NVIDIA has no build for macOS, where their tests skip.
 CUDA_COMPILERS = [
     f"{package}; sys_platform != 'darwin'" for package in ("cuda-toolkit[cudart,nvcc,nvrtc]==13.0.*", "cuda-pathfinder")
