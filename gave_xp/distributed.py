@@ -13,12 +13,12 @@ from ._api.loading import in_safe_units, load_vectors, size_of
 from ._api.options import Keywords, parse
 from ._api.prepared import warn_of_lost_derivatives
 from ._api.report import Call, drive
-from ._api.warn import warn
 from ._backends import process_group
 from ._operators import Operator
 from ._problems import EquationSystem, Sharded
 from ._result import ConvergenceWarning, Result, State
 from ._types import ArrayLike, Vectors
+from ._warn import warn
 from .methods import RIM, Accelerated, Auto
 from .methods._base import Method
 

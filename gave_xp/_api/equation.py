@@ -55,6 +55,7 @@ class Solver(Prepared[Result]):
     _vector_names = ("b",)
     _ranks = (2, 2)
     _is_reused = True
+    _kind = Gave
     _result_type = Result
     _choose_kernel = staticmethod(kernels.equation_solver)
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._backends import Backend, Products, is_matrix_free, is_sparse, is_tracked, library_of, type_name, visitors
 from .._batch import Layout
 from .._types import ArrayLike, Shape
-from .warn import warn
+from .._warn import warn
 
 
 class Literal(np.ndarray):

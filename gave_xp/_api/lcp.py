@@ -39,6 +39,7 @@ class LCPSolver(Bounded[LCPResult]):
 
     _matrix_names = ("M",)
     _vector_names = ("q", "lower", "upper")
+    _kind = LCP
     _result_type = LCPResult
     _extra_field = "w"
     _choose_kernel = staticmethod(kernels.lcp_solver)

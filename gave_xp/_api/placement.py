@@ -7,9 +7,9 @@ import numpy as np
 
 from .._backends import Backend, Products, choose, is_tracked, is_transforming, library_of, type_name, visitors
 from .._result import Result
+from .._warn import warn
 from .options import Options
 from .report import Call
-from .warn import warn
 
 
 def backend_for(arrays: dict[str, Any], options: Options) -> Backend:

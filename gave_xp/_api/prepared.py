@@ -11,6 +11,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._backends import Backend, autograd_for, copy_of, is_sparse, is_transforming, uncompiled
 from .._batch import Layout
+from .._derivatives import Solution, Solved, attach, prepare, transformed
 from .._kernels import fallback
 from .._kernels.answer import Answer
 from .._kernels.choose import WholeSolver
@@ -18,15 +19,14 @@ from .._operators import Operator
 from .._problems import Problem, System
 from .._result import ConvergenceWarning, Result
 from .._types import ArrayLike, Shape, Vectors
-from . import autodiff, transformed, whole
-from .autodiff import Solved
+from .._warn import warn
+from . import whole
 from .inputs import as_array, as_vectors, lay_out
 from .loaded import Loaded, fingerprint, may_change
 from .loading import is_mapped, load_vectors, size_of
 from .options import DEFAULT_RTOL, Options, parse
 from .placement import backend_for, delivered, warn_of_hidden_parameters, warn_of_lost_derivatives
 from .report import Call, Outcome, drive
-from .warn import warn
 
 _Result = TypeVar("_Result", bound=Result)
 _RTOL = DEFAULT_RTOL[64]
@@ -40,6 +40,7 @@ class Prepared(Generic[_Result]):
 
     _matrix_names: ClassVar[tuple[str, ...]]
     _vector_names: ClassVar[tuple[str, ...]]  # the right-hand side, and then any bounds
+    _kind: ClassVar[type[Problem]]
     _result_type: ClassVar[type[Result]]
     _extra_field: ClassVar[str | None] = None  # of the result
     _choose_kernel: ClassVar[Any]  # a row of the kernel table, or None
@@ -166,14 +167,14 @@ class Prepared(Generic[_Result]):
         if call.given.name == "torch" and is_transforming():
             ranks = dict.fromkeys(call.arrays, 1) | dict(zip(self._matrix_names, self._ranks, strict=True))
             run = functools.partial(self._run_unwrapped, call, bool(autograd), earlier_solves)
-            solved = transformed.solve(call, ranks, run)
+            solved = transformed.solve(call.given, len(call.layout.shape), call.arrays, ranks, run)
         else:
             solved = self._run(call, bool(autograd), earlier_solves, answer)
 
         result = solved.result
         if autograd:
             with call.given.scope():
-                result = dataclasses.replace(result, **autodiff.attach(autograd, call, solved))
+                result = dataclasses.replace(result, **attach(autograd, call.arrays, solved))
         warn_of_hidden_parameters(arguments)
         if not solved.is_complete:
             warn(result.message, ConvergenceWarning)
@@ -185,10 +186,18 @@ class Prepared(Generic[_Result]):
             if answer is None and (kernel := self._kernel_for(call, loaded, earlier_solves)):
                 answer = whole.attempt(kernel, call, self._vector_names, self._n)
             is_done = answer is not None and np.all(answer.solved)
-            problem = self._pose(loaded.system, call) if needs_derivatives or not is_done else None
+            problem = self._pose(loaded.system, call) if not is_done else None
             outcome = self._outcome(call, problem, answer)
-            if needs_derivatives and problem:
-                return autodiff.prepare(problem, call, outcome)
+            if needs_derivatives:
+
+                def pose(arrays: dict[str, Any]) -> Problem:
+                    return problem or self._pose(loaded.system, call._replace(arrays=arrays))
+
+                x = call.layout.vectors(outcome.result.x)
+                solution = Solution(
+                    call.given, call.layout, call.arrays, self._kind, loaded.operators, x, outcome.solved, pose
+                )
+                return prepare(solution, outcome.result)
         return Solved(outcome.result, bool(outcome.solved.all()), {})
 
     def _run_unwrapped(self, call: Call, needs_derivatives: bool, earlier_solves: int, plain: dict[str, Any]) -> Solved:
@@ -208,8 +217,7 @@ class Prepared(Generic[_Result]):
             assert problem is not None
             return drive(call, problem, self._start(call, problem), self._result_type, answer)
         result = whole.result_for(call, self._result_type, self._extra_field, answer)
-        x: Any = problem and problem.start(problem.backend.put(answer.x.reshape(*problem.batch, -1)))
-        return Outcome(result, x, np.ravel(answer.solved))
+        return Outcome(result, np.ravel(answer.solved))
 
     def _start(self, call: Call, problem: Problem) -> Vectors | None:
         if "x0" not in call.arrays:

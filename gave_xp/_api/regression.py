@@ -52,6 +52,7 @@ class NNLSSolver(Bounded[RegressionResult]):
 
     _matrix_names = ("L",)
     _vector_names = ("c", "lower", "upper")
+    _kind = BoundedRegression
     _result_type = RegressionResult
     _extra_field = "optimality"
     _choose_kernel = staticmethod(kernels.nnls_solver)
@@ -102,6 +103,7 @@ class _RidgeSolver(Prepared[RegressionResult]):
     _matrix_names = ("L", "lam", "mu")
     _ranks = (2, 1, 1)
     _vector_names = ("c",)
+    _kind = Ridge
     _result_type = RegressionResult
     _is_plain = False
     _choose_kernel = None

@@ -43,7 +43,6 @@ class Call(NamedTuple):
 
 class Outcome(NamedTuple):
     result: Result
-    x: Vectors  # the problem's own
     solved: Mask
 
 
@@ -62,7 +61,7 @@ def drive(call: Call, problem: Problem, x0: Vectors | None, kind: type[Result], 
         report.record(left.method, driver.nit, driver.error)
     with _progress_bar(driver) if options.progress else contextlib.nullcontext() as report.show:
         driver.drive(options.method, report.observe)
-    return Outcome(report.result(kind), driver.x, driver.solved)
+    return Outcome(report.result(kind), driver.solved)
 
 
 def _take_over(driver: Driver, left: Answer) -> bool:

@@ -121,7 +121,7 @@ def test_a_regular_member_beside_a_singular_one():
 @pytest.mark.parametrize("is_operator", [False, True])
 def test_repeated_columns_beyond_the_reach_of_an_svd(is_operator, monkeypatch):
     for limit in (
-        "_api.inverse._LARGEST_SVD",
+        "_derivatives.inverse._LARGEST_SVD",
         "_tuning.DENSIFIED_SPARSE_ENTRIES",
         "_tuning.DENSIFIED_OPERATOR_ENTRIES",
     ):

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._backends import Backend
 from .._types import Array, Mask, Vectors
+from .._warn import warn
 from .inverse import Inverse, tolerance
 from .linearisation import Linearisation, Piece, pieces
-from .warn import warn
 
 _ROUGH = 1e-3  # a relative error in x beyond which its derivative comes with a warning
 _KINK_ROUNDINGS = 100  # an entry within so many ε of a kink, beside the largest, may lie on it
@@ -175,7 +175,7 @@ def _study(at: Linearisation, piece: Piece) -> _Studied:
     size = backend.max_abs(piece.of(at.x))
     is_rough = backend.read(backend.max_abs(error) - _ROUGH * size) > 0
     if problem.traits.is_tall:
-        is_rough |= problem.error(at.x)[piece.positions] > _ROUGH
+        is_rough |= (problem.norm(problem.residual(at.x)) / problem.b_norm)[piece.positions] > _ROUGH
     has_kink = _may_be_on_kink(backend, piece.of(at.x), piece.of(at.gap), error)
 
     scale = backend.read(backend.max_abs(piece.of(at.d_unit)))

@@ -5,62 +5,18 @@ function here writes F and J in the caller's own tensors, so that autograd diffe
 No iteration is recorded, so memory does not grow with their number.
 """
 
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from .._backends import Products
-from .._problems import LCP, Complementarity, Gave, Problem, Ridge
-from .._result import Result
+from .._problems import LCP, Gave, Ridge
 from .._types import Array
-from . import linearisation
-from .active_set import active_set
-from .report import Call, Outcome
-from .sensitivity import Sensitivity
+from .solution import Solved
 
 
-class Solved(NamedTuple):
-    """A result, and what its derivatives will need."""
-
-    result: Result
-    is_complete: bool  # whether every member was solved
-    marks: dict[str, Array]  # arrays in the caller's layout, which `vmap` maps like the result's own
-    kind: type[Problem] | None = None
-    sensitivity: Sensitivity | None = None
-
-
-def prepare(problem: Problem, call: Call, outcome: Outcome) -> Solved:
-    """The part that works on plain tensors."""
-    layout = call.layout
-    numbers = call.given.put(np.arange(outcome.solved.size).reshape(layout.groups, layout.shared, 1))
-    marks = {"members": layout.restore(numbers)[..., 0]}
-    weights = None
-    if isinstance(problem, Complementarity):
-        active = active_set(problem, outcome.x, layout.vectors(outcome.result.x), outcome.solved)
-        linearise = linearisation.of_complementarity(problem, active.t, active.is_free, active.gap)
-        marks["is_free"] = layout.restore(active.is_free)
-        marks["is_nearer_lower"] = layout.restore(active.is_nearer_lower)
-    elif isinstance(problem, Ridge):
-        linearise = linearisation.of_ridge(problem, outcome.x)
-    else:
-        assert isinstance(problem, Gave)
-        linearise = linearisation.of_equation(problem, outcome.x)
-        weights = _inverse_sizes(problem)
-        marks["weight"] = weights[marks["members"]][..., None]
-    sensitivity = Sensitivity(call.given, outcome.solved, linearise, weights)
-    return Solved(outcome.result, bool(outcome.solved.all()), marks, type(problem), sensitivity)
-
-
-def _inverse_sizes(problem: Gave) -> Array:
-    """For each member, 1 over the size of its matrices if that is extreme, and else 1."""
-    divisors = np.ones(1) if problem.system.divisors is None else problem.system.divisors
-    return problem.backend.put(np.broadcast_to(1 / divisors[:, None], problem.batch).flatten())
-
-
-def attach(autograd: Any, call: Call, solved: Solved) -> dict[str, Array]:
+def attach(autograd: Any, arrays: dict[str, Any], solved: Solved) -> dict[str, Array]:
     """The differentiable fields of the result, joined to the caller's graph."""
     assert solved.kind is not None
-    formulas = _Formulas(autograd, call, solved)
+    formulas = _Formulas(autograd, arrays, solved)
     if issubclass(solved.kind, Gave):
         return formulas.of_equation()
     if issubclass(solved.kind, LCP):
@@ -76,16 +32,16 @@ def _change(value: Array) -> Array:
 class _Formulas:
     """A Jacobian is given as a list of terms, and a term as a list of factors. Constant terms may be left out."""
 
-    def __init__(self, autograd: Any, call: Call, solved: Solved) -> None:
+    def __init__(self, autograd: Any, arrays: dict[str, Any], solved: Solved) -> None:
         assert solved.sensitivity is not None
         self.autograd = autograd
-        self.xp = call.given.xp
-        self.arrays = call.arrays
+        self.xp = autograd.backend.xp
+        self.arrays = arrays
         self.result: Any = solved.result
         self.sensitivity = solved.sensitivity
         self.marks = solved.marks
         # The derivative of J in an operator's parameters cannot be written, since they are not at hand.
-        operators = {name: value for name, value in call.arrays.items() if isinstance(value, Products)}
+        operators = {name: value for name, value in arrays.items() if isinstance(value, Products)}
         self.with_parameters = [name for name, operator in operators.items() if autograd.is_tracked(operator)]
 
     def _argument(self, name: str) -> Array:
