@@ -1,12 +1,13 @@
-"""How the loops are compiled: what they share, and what they leave as it was."""
+"""How the loops are compiled: what they share, what is cached, and what they leave as it was."""
 
-import gc
+import importlib
+import sys
 
 import numba
 import numpy as np
 import pytest
 
-from gave_xp._kernels.cpu import jit
+from gave_xp._kernels.cpu import cache, jit
 from gave_xp._kernels.cpu.intrinsics import clip, larger, smaller, span, upto
 from gave_xp._kernels.cpu.threads import frozen
 
@@ -47,17 +48,52 @@ def test_extremes_take_pythons_side_on_a_nan(pair):
     np.testing.assert_array_equal(extremes(*pair), (max(pair), min(pair), np.clip(pair[0], 0, 1)))
 
 
-@pytest.mark.parametrize("is_enabled", [False, True])
-def test_the_collector_is_left_as_it_was_even_if_compiling_fails(is_enabled):
-    broken = jit.kernel(lambda x: x.missing)
-    try:
-        (gc.enable if is_enabled else gc.disable)()
-        with pytest.raises(numba.TypingError):
-            broken(1.0)
-        assert gc.isenabled() == is_enabled
-    finally:
-        gc.enable()
-
-
 def test_a_callers_own_loops_still_count_from_the_end():
     assert numba.njit(lambda x: x[-1])(np.arange(3.0)) == 2
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    """A folder whose kernel reads a number two imports away, and a function that runs it as a new process would."""
+    folder = tmp_path / "loops"
+    folder.mkdir()
+    head = "from gave_xp._kernels.cpu import jit\n"
+    (folder / "entry.py").write_text(f"{head}from .step import (\n    step,\n)\nrun = jit.kernel(lambda x: step(x))")
+    (folder / "step.py").write_text(f"{head}from . import size as s\nstep = jit.inner(lambda x: x + s.SIZE)")
+    (folder / "size.py").write_text("SIZE = 1")
+    (folder / "unrelated.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+
+    def run():
+        """The answer, and whether it had to be compiled."""
+        cache.source_key.cache_clear()
+        cache._read.cache_clear()
+        try:
+            with numba.core.event.install_recorder("numba:run_pass") as passes:
+                return importlib.import_module("loops.entry").run(10), bool(passes.buffer)
+        finally:
+            for name in [name for name in sys.modules if name.partition(".")[0] == "loops"]:
+                del sys.modules[name]
+
+    assert run() == (11, True)
+    return folder, run
+
+
+def test_the_cache_follows_all_that_a_kernel_imports_and_nothing_else(package):
+    folder, run = package
+    (folder / "unrelated.py").write_text("SIZE = 3")
+    assert run() == (11, False)
+    (folder / "size.py").write_text("SIZE = 2")
+    assert run() == (12, True)
+    assert len(list(folder.rglob("*.nbc"))) == 1  # the old code is gone
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc", "crc"])
+@pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:200] + bytes(100) + data[300:]])
+def test_a_damaged_cache_heals(package, suffix, damage):
+    folder, run = package
+    (file,) = folder.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    assert [run(), run()] == [(11, True), (11, False)]

@@ -10,5 +10,5 @@ Steps of the methods that the driver runs:
 What they share:
     `factorisations` in the cache, `lapack` beyond it, `rows` and `survey` for CSR matrices, and `scalars`.
 How they are compiled and run:
-    `jit`, `intrinsics` and `threads`.
+    `jit`, `cache`, `intrinsics` and `threads`.
 """

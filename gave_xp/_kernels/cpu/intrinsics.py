@@ -7,10 +7,8 @@ An intrinsic is called with the *types* of its arguments. It returns its signatu
 """
 
 import ctypes
-import gc
 import operator
 import sys
-import threading
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -18,6 +16,7 @@ import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.compiler import CompilerBase
 from numba.extending import intrinsic, lower_builtin, lower_getattr, models, register_model, type_callable
 
 from .threads import LINE
@@ -102,48 +101,20 @@ def general_type(kind: _Type) -> _Type:
     return numba.types.unliteral(kind)
 
 
-_listing = threading.Lock()  # a signature that two threads both listed would make each later call ambiguous
+def sharing_pipeline(compile_for: Callable[[tuple[_Type, ...]], Any]) -> type:
+    """A `pipeline_class` for `njit`, with which arguments of one `general_type` share their code.
 
+    `compile_for` takes the general types, and returns a dispatcher that is compiled for them.
+    """
 
-def compiling_for_general_types(dispatcher: Any) -> Any:
-    """Make an entry point compile for the `general_type` of what Python passes it."""
-    compile_as_given = dispatcher.compile
+    class Pipeline(CompilerBase):
+        def compile_extra(self, function: Callable[..., Any]) -> Any:
+            given = tuple(self.state.args)
+            general = tuple(map(general_type, given))
+            shared = compile_for(general).overloads[general]
+            return shared._replace(signature=shared.signature.replace(args=given), metadata=None)
 
-    def compile_in_general(given: tuple[_Type, ...]) -> Any:
-        general = tuple(map(general_type, given))
-        entry_point = _run_compiler(compile_as_given, general)
-        with _listing:
-            if given not in dispatcher.overloads:  # later calls with the given types then go straight to that code
-                compiled = dispatcher.overloads[general]
-                dispatcher.add_overload(compiled._replace(signature=compiled.signature.replace(args=given)))
-        return entry_point
-
-    dispatcher.compile = compile_in_general
-    return dispatcher
-
-
-def called_with_general_types(dispatcher: Any) -> Any:
-    """The same for a function that compiled code calls."""
-    resolve_as_given = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda given, keywords: resolve_as_given(tuple(map(general_type, given)), keywords)
-    return dispatcher
-
-
-def _run_compiler(compile_for: Callable[[Any], Any], types: tuple[Any, ...]) -> Any:
-    """The garbage collector is paused meanwhile: its passes over the compiler's objects would take a twentieth."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        return compile_for(types)
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-# CPython keeps its frames in blocks of 16 KiB, and returns a block to the system as soon as it is empty. The compiler's
-# deep recursion crosses their edges so often that this can double its time. One frame of just over 2¹⁶ words gets a
-# block of 2¹⁷, whose rest then holds all the frames that it calls.
-_run_compiler.__code__ = _run_compiler.__code__.replace(co_stacksize=2**16)
+    return Pipeline
 
 
 def _make_view(context: _Context, builder: _Builder, kind: _View, start: _Value, lengths: list[_Value]) -> _Value:

@@ -16,21 +16,17 @@ No thread waits for a particular other one, as it would at a barrier. If a helpe
 the caller takes every ticket itself, and the result is the same to the bit.
 """
 
+import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 from ..._types import Counts
-from .intrinsics import (
-    atomic_add,
-    atomic_load,
-    atomic_swap,
-    called_with_general_types,
-    compare_and_swap,
-    compiling_for_general_types,
-    yield_core,
-)
+from . import cache
+from .intrinsics import atomic_add, atomic_load, atomic_swap, compare_and_swap, sharing_pipeline, yield_core
 from .threads import DONE, NEXT, OPEN
 
 _OPTIONS = {
@@ -52,11 +48,14 @@ def kernel(function: Callable[..., Any]) -> Any:
     It is compiled for the `general_type` of its arguments. So it sees each array in C order as a view, and read-only
     and writable ones share its code. `function` may be an `inner` one.
     """
-    try:
-        dispatcher = numba.njit(_source(function), nogil=True, cache=True, **_OPTIONS)
-    except RuntimeError:
-        dispatcher = numba.njit(_source(function), nogil=True, **_OPTIONS)
-    return compiling_for_general_types(dispatcher)
+    source = _source(function)
+    cache.source_key(Path(source.__code__.co_filename))  # read now: by the first call, the files may be newer
+
+    @functools.cache
+    def compile_for(signature: tuple[Any, ...]) -> Any:
+        return cache.compiled(source, signature, nogil=True, **_OPTIONS)
+
+    return numba.njit(source, pipeline_class=sharing_pipeline(compile_for))
 
 
 def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: Any) -> Any:
@@ -64,8 +63,7 @@ def inner(function: Callable[..., Any], *, forceinline: bool = True, **options: 
 
     Unlike `njit`, this does not compile it again for each constant argument.
     """
-    dispatcher = numba.njit(function, forceinline=forceinline, no_cpython_wrapper=True, **(_OPTIONS | options))
-    return called_with_general_types(dispatcher)
+    return register_jitable(forceinline=forceinline, **(_OPTIONS | options))(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
