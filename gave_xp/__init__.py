@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from . import methods
 from ._api.equation import Solver, solve
 from ._api.lcp import LCPSolver, solve_lcp
+from ._api.program import QPSolver, solve_qp
 from ._api.regression import NNLSSolver, asymmetric_ridge, nnls
-from ._result import ConvergenceWarning, LCPResult, RegressionResult, Result, Solutions, Status
+from ._result import ConvergenceWarning, LCPResult, QPResult, RegressionResult, Result, Solutions, Status
 
 if TYPE_CHECKING:
     from . import distributed, gallery, io, theory
@@ -18,6 +19,8 @@ __all__ = [
     "LCPResult",
     "LCPSolver",
     "NNLSSolver",
+    "QPResult",
+    "QPSolver",
     "RegressionResult",
     "Result",
     "Solutions",
@@ -33,6 +36,7 @@ __all__ = [
     "nnls",
     "solve",
     "solve_lcp",
+    "solve_qp",
     "theory",
 ]
 

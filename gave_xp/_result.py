@@ -119,6 +119,19 @@ class RegressionResult(Result):
     optimality: Any
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class QPResult(Result):
+    """A `Result` that also has the `objective`, and multipliers with ``P x + q + Gᵀz + Aᵀy + z_box = 0``.
+
+    So `z` is positive at `h` and negative at `h_lower`, and `z_box` is positive at `ub` and negative at `lb`.
+    """
+
+    objective: Any
+    z: Array
+    y: Array
+    z_box: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Solutions:
     """The outcome of a search for every solution.

@@ -92,6 +92,11 @@ class Autograd:
         rows, columns = (index.to(self.backend.device, torch.int64) for index in (rows, columns))
         return SparseFactor(self.tensor(values), rows, columns, tuple(value.shape), is_tracked=is_tracked)
 
+    def sparse(self, values: Array, places: ArrayLike, shape: tuple[int, int]) -> Array:
+        """A sparse matrix with derivatives in its values. Those at one of the (2, k) places are added up."""
+        with quiet_sparse():
+            return torch.sparse_coo_tensor(self.backend.put(places).long(), values, shape).coalesce()
+
     def _entries(self, matrix: ArrayLike) -> tuple[ArrayLike, Array, Array]:
         """The stored values of a sparse matrix, and their rows and columns."""
         if isinstance(matrix, torch.Tensor):

@@ -16,9 +16,9 @@ A, B, b, PLANTED = easy(40, 20)
 def test_the_exported_names():
     assert {module.__name__: sorted(module.__all__) for module in (gx, gx.methods, gx.distributed, gx.theory)} == {
         "gave_xp": [
-            "ConvergenceWarning", "LCPResult", "LCPSolver", "NNLSSolver", "RegressionResult", "Result", "Solutions",
-            "Solver", "Status", "all_lcp_solutions", "all_solutions", "asymmetric_ridge", "distributed", "gallery",
-            "io", "methods", "nnls", "solve", "solve_lcp", "theory",
+            "ConvergenceWarning", "LCPResult", "LCPSolver", "NNLSSolver", "QPResult", "QPSolver", "RegressionResult",
+            "Result", "Solutions", "Solver", "Status", "all_lcp_solutions", "all_solutions", "asymmetric_ridge",
+            "distributed", "gallery", "io", "methods", "nnls", "solve", "solve_lcp", "solve_qp", "theory",
         ],
         "gave_xp.methods": [
             "Accelerated", "Auto", "Enumerate", "MAP", "Multigrid", "Newton", "PSOR", "PeacemanRachford", "Picard",
