@@ -48,10 +48,10 @@ def install(session: nox.Session, groups: list[str], *packages: str) -> None:
     session.install("-e", ".", *nox.project.dependency_groups(PROJECT, *groups), *packages)
 
 
-def run_tests(session: nox.Session, backend: str, *arguments: str) -> None:
+def run_tests(session: nox.Session, backend: str, *arguments: str, **variables: str) -> None:
     workers = "2" if backend in ("torch", "cupy") and cuda_version() else "auto"  # each holds a context on the GPU
     parallel = "-n", workers, "--maxprocesses=8", "--dist=loadgroup"
-    session.run("pytest", f"--backend={backend}", *parallel, *arguments, env=ONE_BLAS_THREAD)
+    session.run("pytest", f"--backend={backend}", *parallel, *arguments, env=ONE_BLAS_THREAD | variables)
 
 
 @nox.session
@@ -89,6 +89,14 @@ def kernels(session: nox.Session) -> None:
     """The CUDA kernels, with no device: compiled for each architecture, and run on host threads."""
     install(session, [], "pytest>=8", "pytest-xdist", "hypothesis", *CUDA_COMPILERS)
     run_tests(session, "numpy", *(session.posargs or KERNEL_TESTS))
+
+
+@nox.session
+def bounds(session: nox.Session) -> None:
+    """The compiled CPU loops, with every index checked."""
+    install(session, [], "pytest>=8", "pytest-xdist", "hypothesis", "threadpoolctl")
+    tests = [str(path) for path in sorted(Path("tests/kernels").glob("test_kernel_*.py"))]
+    run_tests(session, "numpy", *(session.posargs or [*tests, "tests/methods/test_fused.py"]), NUMBA_BOUNDSCHECK="1")
 
 
 @nox.session

@@ -1,6 +1,8 @@
 """How the loops are compiled: what they share, what is cached, and what they leave as it was."""
 
 import importlib
+import os
+import subprocess
 import sys
 
 import numba
@@ -97,3 +99,50 @@ def test_a_damaged_cache_heals(package, suffix, damage):
     (file,) = folder.rglob(f"*.{suffix}")
     file.write_bytes(damage(file.read_bytes()))
     assert [run(), run()] == [(11, True), (11, False)]
+
+
+CHECKED = """
+import numpy as np
+from gave_xp._kernels.cpu import jit, threads
+from gave_xp._kernels.cpu.intrinsics import floats_at, load, total
+
+@jit.kernel
+def read(A, how, i):
+    if how == 0:
+        return A[0, i]
+    if how == 1:
+        return A[i][0]
+    if how == 2:
+        return total(load(A, (0, i), A))
+    return floats_at(A[1], 2, (100,))[i]
+
+@jit.kernel
+def shared(board, chunks, x):
+    while True:
+        ticket = jit.claim(board)
+        if ticket < 0:
+            return
+        x[ticket] = 1.0
+        if jit.is_last(board, chunks):
+            jit.proceed(board, chunks, False)
+
+A = np.zeros((9, 10))[3:6]  # so that even an unchecked access stays within memory of our own
+for how, i in [(0, 9), (0, 10), (0, -1), (1, 2), (1, 3), (2, 2), (2, 3), (3, 17), (3, 18), (4, 3), (4, 2)]:
+    try:
+        read(A, how, i) if how < 4 else threads.share(shared, 3, 2, A[0, :i])
+        print(".", end="")
+    except IndexError:
+        print("x", end="")
+"""
+
+
+def test_indices_are_checked_on_request_even_if_unchecked_code_is_cached(tmp_path):
+    (tmp_path / "program.py").write_text(CHECKED)
+
+    def outcomes(is_checked):
+        environment = os.environ | {"NUMBA_BOUNDSCHECK": str(is_checked), "PYTHONPATH": os.pathsep.join(sys.path)}
+        command = [sys.executable, tmp_path / "program.py"]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True, timeout=100).stdout
+
+    assert outcomes(0) == "..........."
+    assert outcomes(1) == ".xx.x.x.x.x"

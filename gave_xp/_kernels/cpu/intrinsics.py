@@ -1,7 +1,7 @@
 """What the loops need and Numba does not offer: views, SIMD lines, atomics, and forms that compile sooner.
 
 This is the only file that uses Numba's low-level modules, which may change from one release to the next. Arrays are in
-C order, and no index is checked.
+C order, and indices are checked only under NUMBA_BOUNDSCHECK=1.
 
 An intrinsic is called with the *types* of its arguments. It returns its signature and a function that emits its code.
 """
@@ -59,18 +59,48 @@ def _length(context: _Context, builder: _Builder, array_type: _Type, array: _Val
     return builder.extract_value(array, [context.data_model_manager[array_type].get_field_position("shape"), axis])
 
 
-def _address(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
-    """The address of ``array[index]``, where those are the first two arguments. Indices left out count as 0."""
-    array_type, index_type = signature.args[:2]
+def _indices(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> list[_Value]:
+    """The second argument, as one integer for each axis that it indexes."""
+    index_type = signature.args[1]
     indices = [(args[1], index_type)]
     if isinstance(index_type, numba.types.BaseTuple):
         indices = [(builder.extract_value(args[1], axis), kind) for axis, kind in enumerate(index_type)]
-    offset, *others = (context.cast(builder, index, kind, numba.int64) for index, kind in indices)
+    return [context.cast(builder, index, kind, numba.int64) for index, kind in indices]
+
+
+def _unchecked_address(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
+    """The address of ``array[index]``, where those are the first two arguments. Indices left out count as 0."""
+    array_type = signature.args[0]
+    offset, *others = _indices(context, builder, signature, args)
     for axis in range(1, array_type.ndim):
         offset = builder.mul(offset, _length(context, builder, array_type, args[0], axis))
         if axis <= len(others):
             offset = builder.add(offset, others[axis - 1])
     return builder.gep(_field(context, builder, array_type, args[0], "data"), [offset], inbounds=True)
+
+
+def _address(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments, count: int = 1) -> _Value:
+    """The same, for an access to `count` entries in a row, which is checked if Numba is set to check."""
+    address = _unchecked_address(context, builder, signature, args)
+    if context.enable_boundscheck:
+        array_type = signature.args[0]
+        for axis, index in enumerate(_indices(context, builder, signature, args)):
+            length = _length(context, builder, array_type, args[0], axis)
+            if axis == array_type.ndim - 1:
+                length = builder.sub(length, _INT64(count - 1))
+            cgutils.do_boundscheck(context, builder, index, length, axis)
+        room = builder.sub(_end_of_memory(context, builder, array_type, args[0]), builder.ptrtoint(address, _INT64))
+        size = count * context.get_abi_sizeof(context.get_data_type(array_type.dtype))
+        cgutils.do_boundscheck(context, builder, _INT64(size), builder.add(room, _INT64(1)))
+    return address
+
+
+def _end_of_memory(context: _Context, builder: _Builder, array_type: _Type, array: _Value) -> _Value:
+    """Where the array that Python passed ends. A view cut from it keeps that in `meminfo`, which is otherwise null."""
+    recorded = builder.ptrtoint(_field(context, builder, array_type, array, "meminfo"), _INT64)
+    data, size = (_field(context, builder, array_type, array, name) for name in ("data", "nitems"))
+    own = builder.ptrtoint(builder.gep(data, [size]), _INT64)
+    return builder.select(builder.icmp_unsigned("==", recorded, _INT64(0)), own, recorded)
 
 
 # Views
@@ -117,13 +147,20 @@ def sharing_pipeline(compile_for: Callable[[tuple[_Type, ...]], Any]) -> type:
     return Pipeline
 
 
-def _make_view(context: _Context, builder: _Builder, kind: _View, start: _Value, lengths: list[_Value]) -> _Value:
+def _make_view(
+    context: _Context, builder: _Builder, signature: _Signature, parent: _Value, start: _Value, lengths: list[_Value]
+) -> _Value:
+    """The result of a call whose first argument is the `parent` array."""
+    kind = signature.return_type
     model = context.data_model_manager[kind]
     place = model.get_field_position
     view = model.get_value_type()(None)
     itemsize = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     view = builder.insert_value(view, builder.bitcast(start, view.type.elements[place("data")]), place("data"))
     view = builder.insert_value(view, itemsize, place("itemsize"))
+    if context.enable_boundscheck:
+        end = _end_of_memory(context, builder, signature.args[0], parent)
+        view = builder.insert_value(view, builder.inttoptr(end, view.type.elements[place("meminfo")]), place("meminfo"))
     size = _INT64(1)
     for axis in reversed(range(kind.ndim)):
         view = builder.insert_value(view, lengths[axis], [place("shape"), axis])
@@ -138,11 +175,11 @@ def _read(context: _Context, builder: _Builder, signature: _Signature, args: _Ar
     """An entry, or with fewer indices than axes, a view. A tuple of indices may not hold a slice."""
     view = signature.args[0]
     result = signature.return_type
-    address = _address(context, builder, signature, args)
     if not isinstance(result, _View):
-        return context.unpack_value(builder, view.dtype, address)
+        return context.unpack_value(builder, view.dtype, _address(context, builder, signature, args))
+    start = _address(context, builder, signature, args, count=0)
     lengths = [_length(context, builder, view, args[0], axis) for axis in range(view.ndim - result.ndim, view.ndim)]
-    return _make_view(context, builder, result, address, lengths)
+    return _make_view(context, builder, signature, args[0], start, lengths)
 
 
 @lower_builtin(operator.setitem, _View, numba.types.Any, numba.types.Any)
@@ -189,7 +226,7 @@ def _carver(dtype: _Type) -> Any:
 
         def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
             start = builder.gep(_field(context, builder, array, args[0], "data"), [args[1]])
-            return _make_view(context, builder, view, start, cgutils.unpack_tuple(builder, args[2]))
+            return _make_view(context, builder, signature, args[0], start, cgutils.unpack_tuple(builder, args[2]))
 
         return view(array, numba.int64, numba.types.UniTuple(numba.int64, view.ndim)), emit
 
@@ -232,7 +269,7 @@ def load(typing_context: _Context, array: _Type, index: _Type, like: _Type) -> _
     line = _LineType(like.dtype)
 
     def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
-        first = _address(context, builder, signature, args)
+        first = _address(context, builder, signature, args, line.count)
         address = _as_vector(builder, first, context.get_data_type(array.dtype), line.count)
         entries = builder.load(address, align=1)  # a caller's rows may start anywhere
         if array.dtype == like.dtype:
@@ -247,7 +284,7 @@ def store(typing_context: _Context, array: _Type, index: _Type, line: _Type) -> 
     """Write a line from ``array[index]`` on."""
 
     def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> None:
-        first = _address(context, builder, signature, args)
+        first = _address(context, builder, signature, args, line.count)
         address = _as_vector(builder, first, context.get_data_type(array.dtype), line.count)
         builder.store(args[2], address, align=1)
 
@@ -433,15 +470,18 @@ def compile_compactly(typing_context: _Context) -> _Definition:
 
 @intrinsic
 def by_address(typing_context: _Context, value: _Type) -> _Definition:
-    """A Fortran argument: an array's first entry, or a copy on the stack of a float, an integer or a uint8 letter."""
+    """A Fortran argument: an array's first entry, or a copy on the stack of a float, an integer or a uint8 letter.
+
+    An integer gets 64 bits, which suits both builds of BLAS: one with 32-bit integers reads the low half, stored first.
+    """
 
     def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> _Value:
         if isinstance(value, numba.types.Array):
             address = _field(context, builder, value, args[0], "data")
         else:
             number = args[0]
-            if number.type == _INT64:
-                number = builder.trunc(number, _INT32)
+            if isinstance(value, numba.types.Integer) and value.bitwidth > 8:
+                number = context.cast(builder, number, value, numba.int64)
             with builder.goto_entry_block():
                 address = builder.alloca(number.type)
             builder.store(number, address)
@@ -455,7 +495,7 @@ def prefetch(typing_context: _Context, array: _Type, index: _Type) -> _Definitio
     """Start to fetch the cache line of ``array[index]``, which may be out of bounds."""
 
     def emit(context: _Context, builder: _Builder, signature: _Signature, args: _Arguments) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        address = builder.bitcast(_unchecked_address(context, builder, signature, args), cgutils.voidptr_t)
         for_reading = _INT32(0)
         into_every_level = _INT32(3)
         as_data = _INT32(1)

@@ -27,7 +27,7 @@ from numba.extending import register_jitable
 from ..._types import Counts
 from . import cache
 from .intrinsics import atomic_add, atomic_load, atomic_swap, compare_and_swap, sharing_pipeline, yield_core
-from .threads import DONE, NEXT, OPEN
+from .threads import DONE, NEXT, OPEN, OVER
 
 _OPTIONS = {
     # Reassociation vectorises the sums. The flags that assume finite values stay off, so a NaN always comes through.
@@ -39,7 +39,6 @@ _OPTIONS = {
 
 # The wait for a ticket is usually microseconds. A much longer one means that the awaited thread may need this core.
 _SPINS_BEFORE_YIELD = 20_000
-_OVER = -1  # in place of a ticket's number, once the work is over
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -89,8 +88,8 @@ def claim(board: Counts) -> int:
     spins = 0
     while True:
         opened = atomic_load(board, OPEN)
-        if opened == _OVER:
-            return _OVER
+        if opened == OVER:
+            return OVER
         ticket = atomic_load(board, NEXT)
         if ticket < opened and compare_and_swap(board, NEXT, ticket, ticket + 1) == ticket:
             return ticket
@@ -112,4 +111,4 @@ def proceed(board: Counts, chunks: int, more: bool) -> None:
     if more:
         atomic_add(board, OPEN, chunks)
     else:
-        atomic_swap(board, OPEN, _OVER)
+        atomic_swap(board, OPEN, OVER)

@@ -27,6 +27,7 @@ _COUNTERS_PER_LINE = LINE // 8
 NEXT = 0  # the first ticket that nobody has claimed
 OPEN = _COUNTERS_PER_LINE  # how many tickets have been opened
 DONE = 2 * _COUNTERS_PER_LINE  # how many have been handed in
+OVER = -1  # in place of a ticket's number, once the work is over
 
 _ENTRIES_PER_CHUNK = 20_000  # less work than this does not repay passing a vector between cores
 _MAX_CHUNKS = 32  # one thread adds up the chunks' results while the others wait
@@ -125,8 +126,7 @@ class _Helpers:
 
     def _serve(self) -> None:
         while (job := self.jobs.get()) is not None:
-            with contextlib.suppress(Exception):  # the caller runs the same job, and reports its error
-                job()
+            job()
             del job  # or an idle helper would keep the last problem's arrays alive
 
 
@@ -140,8 +140,18 @@ def share(loop: Callable[..., object], chunks: int, threads: int, *args: Any) ->
     """Run ``loop(board, chunks, *args)`` to its end on at most `threads` threads, the calling one included."""
     board = np.zeros(DONE + _COUNTERS_PER_LINE, dtype=np.int64)
     board[OPEN] = chunks
-    job = functools.partial(loop, board, chunks, *args)
+    errors = []
+
+    def job() -> None:
+        try:
+            loop(board, chunks, *args)
+        except Exception as error:
+            errors.append(error)
+            board[OPEN] = OVER  # or the other threads would wait for this one's ticket
+
     helpers = min(chunks, threads) - 1
     if helpers > 0:
         _helpers.offer(job, helpers)
     job()
+    if errors:
+        raise errors[0]

@@ -54,7 +54,7 @@ def prepare(matrices: HostArray, prepared: HostArray, m: int, n: int) -> None:
             for j in upto(n):
                 norms[j] += entries[j] * entries[j]
         for j in span(n):
-            norms[j] = safe_norm(norms[j], floats_at(L, j, (m,)), n, m)
+            norms[j] = safe_norm(norms[j], floats_at(L, j, (m * n - j,)), n, m)
 
 
 @pasted

@@ -81,7 +81,7 @@ def prepare(matrices: HostArray, prepared: HostArray, m: int, n: int, large: boo
         L = floats_at(matrices, group * m * n, (m, n))
         upper_gram(L, G)
         for j in span(n):
-            norms[j] = safe_norm(G[j, j], floats_at(L, j, (m,)), n, m)
+            norms[j] = safe_norm(G[j, j], floats_at(L, j, (m * n - j,)), n, m)
             if norms[j] == 0:
                 G[j, j] = 1.0  # its gradient is always zero, so the variable stays where it is
             for i in span(j):
@@ -196,7 +196,7 @@ def run(
 
             R = floats_at(G, width * width, (width, width))
             if order < n:
-                R = floats_at(work, 5 * width, (order, padded(order)))
+                R = floats_at(work, 5 * width, (padded(order), padded(order)))
                 for a in span(order):
                     source = G[free[a]]
                     for b in span(a & -LANES, order):  # whole cache lines, so that none holds stale subnormals
