@@ -188,14 +188,18 @@ class Prepared(Generic[_Result]):
             is_done = answer is not None and np.all(answer.solved)
             problem = self._pose(loaded.system, call) if not is_done else None
             outcome = self._outcome(call, problem, answer)
+            if not outcome.solved.all():
+                for M in loaded.operators:
+                    M.check_products()
             if needs_derivatives:
 
                 def pose(arrays: dict[str, Any]) -> Problem:
                     return problem or self._pose(loaded.system, call._replace(arrays=arrays))
 
+                load = functools.partial(self._load, call.given, call.layout)
                 x = call.layout.vectors(outcome.result.x)
                 solution = Solution(
-                    call.given, call.layout, call.arrays, self._kind, loaded.operators, x, outcome.solved, pose
+                    call.given, call.layout, call.arrays, self._kind, loaded.operators, x, outcome.solved, pose, load
                 )
                 return prepare(solution, outcome.result)
         return Solved(outcome.result, bool(outcome.solved.all()), {})

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.autograd import forward_ad
 
 from .._types import Array, ArrayLike
 from . import factors, implicit
@@ -15,23 +14,13 @@ from .choice import csr_parts, is_sparse, to_numpy
 from .factors import DenseFactor, DiagonalFactor, Factor, OperatorFactor, SparseFactor
 from .products import Products
 from .pytorch import quiet_sparse
-from .transforms import Uses, depth, is_transforming, is_wrapped, outside_transforms
+from .transforms import Uses, depth, is_tracked, is_wrapped, outside_transforms
 
 _SPARSE_STEPS = 6  # how far back a sparse matrix's constructor is looked for: past a copy, a sum, a change of layout
 _NO_SECOND_DERIVATIVES = (
     "torch.sparse_coo_tensor takes second derivatives in its values for zero, so a solution has first derivatives "
     "only: pass a dense matrix, a sparse leaf tensor, or one from to_sparse()"
 )
-
-
-def is_tracked(tensor: Array) -> bool:
-    # `no_grad` does not stop forward mode.
-    if is_sparse(tensor) and not is_wrapped(tensor):
-        return tensor.requires_grad and torch.is_grad_enabled()
-    if is_transforming():
-        uses = Uses(tensor)
-        return (uses.has_gradient and torch.is_grad_enabled()) or uses.has_tangent
-    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 @contextlib.contextmanager

@@ -120,6 +120,9 @@ class Backend:
     def cast(self, array: Array) -> Array:
         return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
 
+    def copy(self, array: Array) -> Array:
+        return self.xp.asarray(array, copy=True)
+
     def narrow(self, array: Array) -> Array:
         """`cast`, with anything too large for the working type held at its largest number."""
         return self.cast(self.xp.clip(array, -self.huge, self.huge))

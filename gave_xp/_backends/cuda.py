@@ -142,6 +142,9 @@ class CuPyBackend(Backend):
     def adopt(self, array: Array) -> Array:
         return self.cast(self.adopt_indices(array))
 
+    def copy(self, array: Array) -> Array:
+        return array.copy()
+
     def adopt_indices(self, indices: Array) -> Array:
         if indices.device == self.device:
             return indices

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import torch
@@ -10,7 +9,7 @@ import torch
 from .._types import Array
 from .base import Backend
 from .products import Products
-from .transforms import uncompiled
+from .transforms import is_tracked, uncompiled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,25 +99,23 @@ class OperatorFactor(Factor):
 
     def times(self, x: Array) -> Array:
         # The derivative in x comes from the operator's transpose, since its own code may well record none.
-        image = _ConstantProduct.apply(x, self)
         if not self.is_tracked:
-            return image
-        recorded = self._on_each(self._recorded_product, x.detach())
-        return image + (recorded - recorded.detach())
+            return _ConstantProduct.apply(x, self)
+        recorded = self.products.on_each(self.backend, self._method, x.detach(), self._recorded_product)
+        if not is_tracked(x):
+            return recorded
+        return _ConstantProduct.apply(x, self) + (recorded - recorded.detach())
 
     def transposed(self) -> "OperatorFactor":
         return dataclasses.replace(self, is_transposed=not self.is_transposed)
 
     def constant_product(self, x: Array) -> Array:
-        return self._on_each(lambda vector: self.products.apply(self.backend, self._method, vector), x.detach())
+        return self.products.apply(self.backend, self._method, self.backend.copy(x.detach()))
 
-    def _recorded_product(self, vector: Array) -> Array:
-        return self.products.call(self._method, vector.to(self.products.dtype)).to(self.backend.dtype)
-
-    def _on_each(self, product: Callable[[Array], Array], x: Array) -> Array:
-        shape = (*x.shape[:-1], self.products.shape[self.is_transposed])
-        images = [product(vector) for vector in x.reshape(math.prod(shape[:-1]), x.shape[-1])]
-        return torch.stack(images).reshape(shape) if images else x.new_zeros(shape)
+    def _recorded_product(self, method: str, argument: Array) -> Array:
+        """Both sides are copies, since the operator may write into either."""
+        image = self.products.call(method, argument.to(self.products.dtype, copy=True))
+        return image.to(self.backend.dtype, copy=True)
 
 
 class _ConstantProduct(torch.autograd.Function):

@@ -1,17 +1,42 @@
 """Calls to a caller's matrix-free operator, with vectors in the library and the type that it expects."""
 
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Shape
 from .base import Backend
 from .choice import choose, is_sparse, library_of, to_numpy, type_name
+
+_FOR_MANY = {"matvec": "matmat", "rmatvec": "rmatmat"}
 
 
 def is_matrix_free(value: Any) -> bool:
     return hasattr(value, "matvec") and not is_sparse(value)
+
+
+def _has_own(operator: Any, method: str) -> bool:
+    """Whether `matmat` or `rmatmat` is the operator's own.
+
+    SciPy's and CuPy's base class has both, as loops that pass (n, 1) columns to a `matvec` which may not expect them.
+    """
+    kind = type(operator)
+    base = next((k for k in kind.__mro__ if k.__name__ == "LinearOperator" and _is_from_library(k)), None)
+    if base is None or method in vars(operator) or getattr(kind, method) is not getattr(base, method):
+        return callable(getattr(operator, method, None))
+    if kind.__name__ == "_CustomLinearOperator":
+        return getattr(operator, f"_CustomLinearOperator__{method}_impl", None) is not None
+    if _is_from_library(kind) and hasattr(operator, "args"):  # a matrix, or a sum, product or transpose of operators
+        parts = [part for part in operator.args if isinstance(part, base)]
+        return all(_has_own(part, either) for part in parts for either in _FOR_MANY.values())
+    return getattr(kind, f"_{method}", None) is not getattr(base, f"_{method}", None)
+
+
+def _is_from_library(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("scipy", "cupyx")
 
 
 class Products:
@@ -31,6 +56,7 @@ class Products:
         self.shape = (int(operator.shape[0]), int(operator.shape[1]))
         self.takes_tensors = type(operator.dtype).__module__ == "torch"
         self.dtype = operator.dtype if self.takes_tensors else np.dtype(type_name(operator.dtype))
+        self._takes_many = {single: _has_own(operator, many) for single, many in _FOR_MANY.items()}
 
     @property
     def library(self) -> str | None:
@@ -61,32 +87,59 @@ class Products:
         backend = choose({}, self.library, None, None)
         return self._as_expected(backend, backend.full((length,), 0))
 
-    def apply(self, backend: Backend, method: str, vector: Array) -> Array:
-        """``operator.matvec(vector)`` or ``operator.rmatvec(vector)``, on the backend and in its type."""
+    def method_for(self, method: str, count: int) -> str:
+        """What is called for so many products by `matvec` or `rmatvec`."""
+        return _FOR_MANY[method] if count > 1 and self._takes_many[method] else method
+
+    def apply(self, backend: Backend, method: str, vectors: Array) -> Array:
+        """`matvec` or `rmatvec` for vectors (..., length), on the backend and in its type."""
         if method == "rmatvec" and not self.has_rmatvec:
             raise ValueError(f"{self.name} has no rmatvec, and this needs products with its transpose")
-        image = self.call(method, self._as_expected(backend, vector))
+        return self.on_each(backend, method, vectors, functools.partial(self._constant_product, backend))
+
+    def on_each(self, backend: Backend, method: str, vectors: Array, product: Callable[[str, Array], Array]) -> Array:
+        """`product` for each vector, or for all at once as columns, with the name of the method that takes them."""
+        xp = backend.xp
+        *batch, length = vectors.shape
+        count = math.prod(batch)
+        shape = (*batch, self.shape[method == "rmatvec"])
+        if count == 0:
+            return backend.full(shape, 0)
+        if count == 1:
+            return xp.reshape(product(method, xp.reshape(vectors, (length,))), shape)
+        rows = xp.reshape(vectors, (count, length))
+        if self._takes_many[method]:
+            return xp.reshape(product(_FOR_MANY[method], rows.mT).mT, shape)
+        return xp.reshape(xp.stack([product(method, rows[k, :]) for k in range(count)]), shape)
+
+    def _constant_product(self, backend: Backend, method: str, argument: Array) -> Array:
+        """It is a copy, since the operator may write its next product into the same array."""
+        image = self.call(method, self._as_expected(backend, argument))
         if not self.takes_tensors and getattr(image, "requires_grad", False):
             self.has_hidden_parameters = True
         if library_of(image) == backend.name != "numpy":
-            return backend.adopt(image)
-        return backend.put(to_numpy(image).astype(backend.host_dtype, copy=False))
+            return backend.copy(backend.adopt(image))
+        return backend.put(to_numpy(image).astype(backend.host_dtype))
 
-    def call(self, method: str, vector: Array) -> Array:
-        """The product as the operator gives it, checked to be a real vector of the right length."""
-        length = self.shape[method == "rmatvec"]
-        wanted = f"expected a real vector of shape ({length},)"
+    def call(self, method: str, argument: Array) -> Array:
+        """The product as the operator gives it, checked to be real and of the right shape."""
+        shape = (self.shape[method.startswith("r")], *argument.shape[1:])
         try:
-            image = getattr(self.operator, method)(vector)
+            image = getattr(self.operator, method)(argument)
         except ValueError as error:  # such as SciPy's own, when it reshapes a product of the wrong size
-            raise ValueError(f"{self.name}.{method} failed or returned the wrong shape ({error}); {wanted}") from error
+            raise ValueError(self._fault(method, f"failed or returned the wrong shape ({error})", shape)) from error
         if not hasattr(image, "shape"):
-            raise TypeError(f"{self.name}.{method} returned {type(image).__name__}; {wanted}")
-        if tuple(image.shape) not in ((length,), (length, 1)):
-            raise ValueError(f"{self.name}.{method} returned shape {tuple(image.shape)}; {wanted}")
-        if "complex" in type_name(image.dtype):
-            raise TypeError(f"{self.name}.{method} returned complex numbers; {wanted}")
-        return image if image.ndim == 1 else image[:, 0]
+            raise TypeError(self._fault(method, f"returned {type(image).__name__}", shape))
+        found = tuple(image.shape)
+        if found != shape and (found != (*shape, 1) or len(shape) > 1):
+            raise ValueError(self._fault(method, f"returned shape {found}", shape))
+        if image.dtype is not argument.dtype and "complex" in type_name(image.dtype):
+            raise TypeError(self._fault(method, "returned complex numbers", shape))
+        return image if found == shape else image[:, 0]
+
+    def _fault(self, method: str, what: str, shape: Shape) -> str:
+        noun = "vector" if len(shape) == 1 else "matrix"
+        return f"{self.name}.{method} {what}; expected a real {noun} of shape {shape}"
 
     def _as_expected(self, backend: Backend, vector: Array) -> Array:
         if self.takes_tensors:

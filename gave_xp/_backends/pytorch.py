@@ -106,6 +106,9 @@ class TorchBackend(Backend):
     def adopt(self, array: Array) -> Array:
         return array.detach().to(self.device, self.dtype)
 
+    def copy(self, array: Array) -> Array:
+        return array.clone()
+
     def adopt_indices(self, indices: Array) -> Array:
         return indices.to(self.device)
 

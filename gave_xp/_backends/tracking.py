@@ -27,9 +27,9 @@ def is_tracked(value: ArrayLike) -> bool:
         return any(is_tracked(entry) for entry in value if type(entry) not in (float, int))
     if library_of(value) != "torch":
         return False
-    from . import autograd
+    from . import transforms
 
-    return autograd.is_tracked(value)
+    return transforms.is_tracked(value)
 
 
 def autograd_for(backend: Backend, values: Iterable[ArrayLike]) -> Any:

@@ -10,8 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
+from torch.autograd import forward_ad
 
 from .._types import Array
+from .choice import is_sparse
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -30,6 +32,16 @@ def depth() -> int:
 
 def is_wrapped(value: Any) -> bool:
     return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value)
+
+
+def is_tracked(tensor: Array) -> bool:
+    # `no_grad` does not stop forward mode.
+    if is_sparse(tensor) and not is_wrapped(tensor):
+        return tensor.requires_grad and torch.is_grad_enabled()
+    if is_transforming():
+        uses = Uses(tensor)
+        return (uses.has_gradient and torch.is_grad_enabled()) or uses.has_tangent
+    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def underlying(tensor: Array) -> Array:

@@ -29,6 +29,7 @@ class Solution(NamedTuple):
     # The equilibrated problem, which is costly and seldom needed. It is given `arrays` as they were at the solve,
     # since the caller may have overwritten a vector by then.
     pose: Callable[[dict[str, Any]], Problem]
+    load: Callable[[], list[Operator]]  # `operators` once more, to see whether the caller's matrices have changed
 
 
 class Solved(NamedTuple):

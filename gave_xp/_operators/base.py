@@ -75,6 +75,9 @@ class Operator:
     def rmatvec(self, r: Vectors) -> Vectors:
         raise NotImplementedError
 
+    def check_products(self) -> None:
+        """Raise if a caller's operator has returned NaN. On a device, a product does not wait to see that."""
+
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Operator":
         """The matrix with `function`, which keeps zeros, applied to each entry; it may change the precision."""
         raise NotImplementedError

@@ -49,6 +49,10 @@ class _Composite(Operator):
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
         return type(self)(self.first.entrywise(function, backend), self.second.entrywise(function, backend))
 
+    def check_products(self) -> None:
+        self.first.check_products()
+        self.second.check_products()
+
     def magnitudes(self) -> Operator:
         return type(self)(self.first.magnitudes(), self.second.magnitudes())
 

@@ -37,6 +37,7 @@ class EquationSystem(System):
         return self.late_check is not None
 
     def check_entries(self) -> None:
+        super().check_entries()
         if check := self.late_check:
             check()
             self.late_check = None

@@ -68,6 +68,8 @@ class System:
 
     def check_entries(self) -> None:
         """Raise if the matrices hold NaN or infinity, in case that test was put off."""
+        for M in self.matrices:
+            M.check_products()
 
     def select(self, members: Members) -> Self:
         """The system of some members. If all share the matrices it is this one, with all that it has kept."""

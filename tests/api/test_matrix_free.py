@@ -1,6 +1,10 @@
 """Operators that give products and show no entries."""
 
+import collections
+import functools
+import itertools
 import tracemalloc
+import types
 
 import numpy as np
 import pytest
@@ -156,6 +160,52 @@ def test_a_bad_product_is_named(matvec, error, message):
     operator.matvec = matvec
     with pytest.raises(error, match=message):
         gx.solve(operator, 0.5, np.ones(3))
+
+
+@pytest.mark.parametrize("solver", [lambda A, b: gx.solve(A, 0.5, b), gx.solve_lcp, gx.nnls])
+@pytest.mark.parametrize("sound_products", [0, 6])
+def test_a_nan_is_named_on_every_device(xp, solver, sound_products):
+    matrix, calls = xp(stencil(450, -1, 3, -1).toarray()), itertools.count()
+    operator = Products(matrix)
+    operator.matvec = lambda x: (matrix @ x) * (1.0 if next(calls) < sound_products else np.nan)
+    with pytest.raises(ValueError, match=r"\.matvec returned NaN"):
+        solver(operator, xp(np.cos(np.arange(450))))
+
+
+@pytest.mark.parametrize("n", [20, 450])
+def test_an_operator_may_write_into_its_argument_and_reuse_its_output(xp, n):
+    A, _, _, x = easy(n, n)
+    x, matrix, operator, image = np.stack([abs(x), 1 + x * x]), xp(A), Products(xp(A)), xp(x) * 0
+
+    def product(matrix, vector):
+        vector *= 2
+        image[:] = matrix @ vector / 2
+        return image
+
+    operator.matvec, operator.rmatvec = (functools.partial(product, M) for M in (matrix, matrix.T))
+    np.testing.assert_allclose(host(gx.solve(operator, 0.5, xp(x @ A.T - x / 2)).x), x, atol=1e3 * xp.rtol)
+    np.testing.assert_allclose(host(gx.nnls(operator, xp(x @ A.T)).x), x, atol=1e3 * xp.rtol)
+
+
+@pytest.mark.parametrize("form", ["class", "SciPy", "SciPy, scaled", "SciPy, none", "SciPy, none, scaled"])
+def test_a_batch_goes_to_an_operators_own_matmat(form):
+    L, shapes = stencil(500, 0.5, 2, 0.4), collections.Counter()
+
+    def counted(matrix, ndim):
+        def product(x):
+            assert x.ndim == ndim
+            shapes[ndim] += 1
+            return matrix @ x
+
+        return product
+
+    methods = {"matvec": counted(L, 1), "rmatvec": counted(L.T, 1)}
+    if "none" not in form:
+        methods |= {"matmat": counted(L, 2), "rmatmat": counted(L.T, 2)}
+    operator = (types.SimpleNamespace if form == "class" else LinearOperator)(shape=L.shape, dtype=L.dtype, **methods)
+    x = np.random.default_rng(0).standard_normal((30, 500)).clip(0)
+    np.testing.assert_allclose(gx.nnls(1.0 * operator if "scaled" in form else operator, x @ L.T).x, x, atol=1e-6)
+    assert shapes[2] == 0 if "none" in form else shapes[1] < 10 * shapes[2]
 
 
 def test_other_bad_operators():
