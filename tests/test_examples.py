@@ -56,6 +56,13 @@ def test_the_matrix_free_fit_is_that_of_the_whole_matrix(run):
     np.testing.assert_allclose(example.result.x, example.by_matrix, atol=1e-6)
 
 
+def test_the_controller_keeps_its_limits_and_arrives(run):
+    example = run("controller")
+    assert example.difference < 1e-5
+    assert abs(example.states[:, 2]).max() == pytest.approx(example.most_swing)
+    assert example.states[-1, 0] == pytest.approx(example.target, abs=0.02)
+
+
 @pytest.mark.torch
 def test_gradient_descent_recovers_the_tension(run):
     example = run("learn_tension")

@@ -15,6 +15,7 @@ _EXAMPLES = f"""examples:
   gave-xp solve --A A.mtx --B 1 --b b.txt --json
   gave-xp solve --M M.csv --q q.csv --lower -1 --upper 1
   gave-xp solve --L data.mat:X --c data.mat:y --lam 0.1 --mu 10
+  gave-xp solve --P P.mtx --q q.txt --G G.mtx --h h.txt --lb 0
 
 {_EXIT_STATUS}"""
 
@@ -23,7 +24,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Parse the arguments. The command's function is the result's ``run``."""
     parser = argparse.ArgumentParser(
         prog="gave-xp",
-        description="Solve Ax - B|x| = b, linear complementarity problems and non-negative least squares.",
+        description="Solve Ax - B|x| = b, linear complementarity problems, non-negative least squares and QPs.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"gave-xp {_version()}")
@@ -70,22 +71,33 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 def _add_input_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", nargs="?", help=".mat or .npz file holding A, B, b; or M, q; or L, c; and any bounds or penalties"
+        "file", nargs="?", help=".mat or .npz file holding A, B, b; or M, q; or L, c; or P, q; and any optional parts"
     )
     group = parser.add_argument_group(
         "one file for each part", "Matrix Market, .npy, delimited text, .mat or .npz. FILE:NAME picks a variable."
     )
-    group.add_argument("--A", metavar="FILE", help="A in Ax - B|x| = b")
+    group.add_argument("--A", metavar="FILE", help="A in Ax - B|x| = b, or in a program's Ax = b")
     group.add_argument("--B", metavar="FILE|NUMBER", type=_number_or_path, help="B: a matrix, a diagonal or a number")
     group.add_argument("--b", metavar="FILE", help="the right-hand side")
     group.add_argument("--M", metavar="FILE", help="M in the complementarity problem with w = Mx + q")
-    group.add_argument("--q", metavar="FILE", help="q in that problem")
+    group.add_argument("--q", metavar="FILE", help="q in that problem, or in a program")
     group.add_argument("--lower", metavar="FILE|NUMBER", type=_number_or_path, help="bounds on x (default: 0)")
     group.add_argument("--upper", metavar="FILE|NUMBER", type=_number_or_path, help="bounds on x (default: inf)")
     group.add_argument("--L", metavar="FILE", help="L in: minimise ||Lx - c|| over x between its bounds")
     group.add_argument("--c", metavar="FILE", help="c in that problem")
     group.add_argument("--lam", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x > 0")
     group.add_argument("--mu", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x < 0")
+    group.add_argument("--P", metavar="FILE", help="P in the program: minimise x'Px/2 + q'x")
+    group.add_argument("--G", metavar="FILE", help="G in its constraints h_lower <= Gx <= h")
+    for option, meaning in (
+        ("h", "upper limits on Gx"),
+        ("h-lower", "lower limits on Gx"),
+        ("lb", "lower bounds on its x"),
+        ("ub", "upper bounds on its x"),
+    ):
+        group.add_argument(
+            f"--{option}", metavar="FILE|NUMBER", type=_number_or_path, help=f"{meaning} (default: none)"
+        )
     group.add_argument("--x0", metavar="FILE", help="the starting point, for any problem")
 
 
@@ -115,8 +127,9 @@ def _add_output_options(parser: argparse.ArgumentParser, has_w: bool) -> None:
     group.add_argument("-o", "--output", metavar="FILE", help="write x to a .npy, .mat or .csv file")
     if has_w:
         group.add_argument("--w-output", metavar="FILE", help="write w = Mx + q to such a file")
+        group.add_argument("--multipliers", metavar="FILE", help="write a program's z, y and z_box to .npz or .mat")
     else:
-        parser.set_defaults(w_output=None)
+        parser.set_defaults(w_output=None, multipliers=None)
     group.add_argument("--json", action="store_true", help="print the summary as JSON, alone on standard output")
     group.add_argument("--plot", metavar="FILE", help="draw the convergence history to a .png, .pdf or .svg file")
 
@@ -140,7 +153,7 @@ def _attach_negative_numbers(argv: Sequence[str]) -> list[str]:
     """Turn ``--lower -inf`` into ``--lower=-inf``, since argparse takes -inf and -1e3 for options."""
     words: list[str] = []
     for word in argv:
-        follows_option = words and re.fullmatch(r"--\w+", words[-1])
+        follows_option = words and re.fullmatch(r"--\w+|--h-lower", words[-1])
         is_negative_number = word.startswith("-") and isinstance(_number_or_path(word), float)
         if follows_option and is_negative_number:
             words[-1] += f"={word}"

@@ -21,7 +21,9 @@ def read_inputs(args: Namespace) -> dict[str, Part]:
     """Read the parts, and describe them on standard error, so that a misreading can be seen."""
     sources = {role: getattr(args, role) for role in ROLES}
     if args.file is None and all(source is None for source in sources.values()):
-        raise ValueError("give a .mat or .npz file, or --A, --B and --b, or --M and --q, or --L and --c")
+        raise ValueError(
+            "give a .mat or .npz file, or --A, --B and --b, or --M and --q, or --L and --c, or --P and --q"
+        )
     parts = read_parts(args.file, sources, TextOptions(args.decimal, args.header, args.row_labels))
     for role, part in parts.items():
         remark(f"{role}: {_sentence(part)}")

@@ -4,8 +4,11 @@ import os
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
+
+from .._backends import to_numpy
 from .._result import LCPResult, Result
 from ..io._write import check_writable, format_of, replacing, write_array
 
@@ -25,6 +28,13 @@ def check_outputs(args: Namespace, inputs: Sequence[str]) -> None:
     if len(arrays) == 2 and _is_same_file(*arrays):
         raise ValueError(f"x and w would both be written to {args.output}; choose two names")
 
+    if args.multipliers is not None:
+        if Path(args.multipliers).suffix.lower() not in (".npz", ".mat"):
+            raise ValueError(f"{args.multipliers}: the name of a file of multipliers must end in .npz or .mat")
+        _check_target(args.multipliers, inputs)
+        if args.output is not None and _is_same_file(args.output, args.multipliers):
+            raise ValueError(f"x and the multipliers would both be written to {args.output}; choose two names")
+
     if args.plot is not None:
         if Path(args.plot).suffix.lower() not in _PLOT_SUFFIXES:
             raise ValueError(f"{args.plot}: the name of a plot must end in one of {', '.join(_PLOT_SUFFIXES)}")
@@ -38,6 +48,8 @@ def write_outputs(result: Result, args: Namespace) -> None:
         write_array(args.output, result.x)
     if args.w_output:
         write_array(args.w_output, cast(LCPResult, result).w, name="w")
+    if args.multipliers:
+        _write_multipliers(args.multipliers, result)
     if args.plot:
         _write_plot(args.plot, result)
 
@@ -52,6 +64,17 @@ def _is_same_file(path: str, other: str) -> bool:
     if os.path.exists(path) and os.path.exists(other):
         return os.path.samefile(path, other)
     return os.path.realpath(path) == os.path.realpath(other)
+
+
+def _write_multipliers(path: str, result: Result) -> None:
+    from scipy.io import savemat
+
+    arrays: dict[str, Any] = {name: to_numpy(getattr(result, name)) for name in ("z", "y", "z_box")}
+    with replacing(path) as file:
+        if Path(path).suffix.lower() == ".mat":
+            savemat(file, arrays, oned_as="column")
+        else:
+            np.savez(file, **arrays)
 
 
 def _write_plot(path: str, result: Result) -> None:

@@ -16,6 +16,8 @@ import gave_xp as gx
 from .. import gallery
 from .._backends import to_numpy
 from .._types import ArrayLike
+from ..io._forms import is_program
+from ..io._problem import arguments_of
 from ._console import FAILURE, SUCCESS, say
 from ._inputs import describe, input_paths, read_inputs
 from ._outputs import check_outputs, write_outputs
@@ -29,8 +31,10 @@ def solve(args: Namespace) -> int:
     parts = read_inputs(args)
     if args.w_output is not None and "M" not in parts:
         raise ValueError("--w-output writes w = Mx + q, so it needs a problem with M and q")
+    if args.multipliers is not None and not is_program(parts):
+        raise ValueError("--multipliers writes a program's z, y and z_box, so it needs a problem with P and q")
 
-    result, seconds = _run({role: part.value for role, part in parts.items()}, args)
+    result, seconds = _run(arguments_of(parts), args)
     write_outputs(result, args)
     if args.json:
         descriptions = {role: describe(part) for role, part in parts.items()}
@@ -64,6 +68,8 @@ def demo(args: Namespace) -> int:
 def _solver_for(roles: Collection[str]) -> Callable[..., gx.Result]:
     if "M" in roles:
         return gx.solve_lcp
+    if "P" in roles:
+        return gx.solve_qp
     if "lam" in roles:
         return gx.asymmetric_ridge
     if "L" in roles:
@@ -98,6 +104,8 @@ def _is_solved(result: gx.Result) -> bool:
 
 def _say_result(result: gx.Result, seconds: float) -> None:
     say(str(result))
+    if isinstance(result, gx.QPResult):
+        say(f"objective: {np.array2string(to_numpy(result.objective), precision=12, threshold=6)}")
     say(f"time: {seconds:.3g} s")
 
 
@@ -108,6 +116,8 @@ def _say_outputs(result: gx.Result, args: Namespace) -> None:
     if args.w_output:
         what = "w" if _is_solved(result) else "w at the best x found, which is not a solution,"
         say(f"wrote {what} to {args.w_output}")
+    if args.multipliers:
+        say(f"wrote z, y and z_box to {args.multipliers}")
     if args.plot:
         say(f"wrote the convergence history to {args.plot}")
 
@@ -126,6 +136,10 @@ def _summary(result: gx.Result, seconds: float, args: Namespace) -> dict[str, An
     }
     if hasattr(result, "optimality"):
         summary["optimality"] = _for_each_member(_finite_or_none, _as_python(result.optimality))
+    if isinstance(result, gx.QPResult):
+        summary["objective"] = _for_each_member(_finite_or_none, _as_python(result.objective))
+    if args.multipliers:
+        summary["multipliers"] = args.multipliers
     if args.w_output:
         summary["w_output"] = args.w_output
     return summary

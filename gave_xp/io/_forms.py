@@ -7,7 +7,7 @@ from ._contents import Contents
 
 
 class Form(NamedTuple):
-    """A kind of problem, by the names of its parts. The first is its matrix."""
+    """A kind of problem, by the names of its parts."""
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
@@ -24,18 +24,30 @@ START = "x0"  # any problem may be given one, but it is never picked up from a f
 EQUATION = Form(("A", "B", "b"))
 LCP = Form(("M", "q"), BOUNDS)
 REGRESSION = Form(("L", "c"), PENALTIES + BOUNDS)
-FORMS = (EQUATION, LCP, REGRESSION)
+PROGRAM_MATRICES = ("P", "G", "A")  # a program needs one of them at least
+LIMITS = ("h", "h_lower", "lb", "ub")
+PROGRAM = Form(("q",), (*PROGRAM_MATRICES, "b", *LIMITS))
+FORMS = (EQUATION, LCP, REGRESSION, PROGRAM)
 
-MATRICES = tuple(form.required[0] for form in FORMS)
-MAY_BE_NUMBERS = ("B", *BOUNDS, *PENALTIES)
+MATRICES = ("P", "G", "A", "M", "L")
+MAY_BE_NUMBERS = ("B", *BOUNDS, *PENALTIES, *LIMITS)
 
-EXPECTED = "expected A, B and b, or M and q, or L and c"
+EXPECTED = "expected A, B and b, or M and q, or L and c, or P and q"
 
 # Passing over a part that goes by one of these names would quietly solve another problem.
 _OTHER_NAMES = {
     "lower": {"lb", "LB", "lo", "l", "xmin", "Lower", "LOWER", "lower_bound"},
     "upper": {"ub", "UB", "hi", "u", "xmax", "Upper", "UPPER", "upper_bound"},
     "lam": {"lambda", "lambda_", "Lambda", "lmbda"},
+    "lb": {"lower", "LB", "lo", "xmin", "Lower", "LOWER", "lower_bound"},
+    "ub": {"upper", "UB", "hi", "xmax", "Upper", "UPPER", "upper_bound"},
+    "P": {"H", "Q"},
+}
+# In the programs of OSQP and of MATLAB's quadprog, A holds inequalities.
+_OTHER_CONVENTIONS = {
+    "l": "rename A, l and u to G, h_lower and h",
+    "u": "rename A, l and u to G, h_lower and h",
+    "Aeq": "rename A and b to G and h, and then Aeq and beq to A and b",
 }
 
 
@@ -53,9 +65,20 @@ def forms_with(given: Collection[str]) -> list[Form]:
     if not forms:
         raise ValueError(
             f"{', '.join(given)} do not belong to one problem: expected A, B and b, or M and q with optional bounds, "
-            "or L and c with optional bounds or lam and mu"
+            "or L and c with optional bounds or lam and mu, or P and q with optional G, h, h_lower, A, b, lb and ub"
         )
     return forms
+
+
+def has_enough(form: Form, roles: Collection[str]) -> bool:
+    """Tell whether these parts make up a problem of that kind."""
+    has_matrix = form != PROGRAM or any(role in roles for role in PROGRAM_MATRICES)
+    return has_matrix and all(role in roles for role in form.required)
+
+
+def is_program(roles: Collection[str]) -> bool:
+    """Tell whether the parts of a whole problem are a program's."""
+    return "q" in roles and "M" not in roles
 
 
 def check_regression(roles: Collection[str]) -> None:
@@ -80,8 +103,12 @@ def find_variables(contents: Contents, struct: str | None, given: Collection[str
         if prefix + role in names:
             variables[role] = prefix + role
         elif strays:
-            kind = "bound" if role in BOUNDS else "penalty"
-            raise ValueError(f"{strays[0]} may be a {kind}; rename it {role} if it is, or else give {role} yourself")
+            kind = {"lam": "a penalty", "P": "the quadratic term"}.get(role, "a bound")
+            raise ValueError(f"{strays[0]} may be {kind}; rename it {role} if it is, or else give {role} yourself")
+    if form == PROGRAM and "A" in variables and "G" not in (*variables, *given):
+        for name, remedy in _OTHER_CONVENTIONS.items():
+            if prefix + name in names:
+                raise ValueError(f"beside {name}, A may hold inequalities, but here it means Ax = b; {remedy}")
     return variables
 
 
@@ -92,8 +119,10 @@ def _locate(contents: Contents, struct: str | None, given: Collection[str]) -> L
         prefixes = [f"{struct}."]
     candidates = [Location(prefix, form) for prefix in prefixes for form in forms_with(given)]
     complete = [location for location in candidates if _is_complete(location, names, given)]
-    # An equation or an LCP is often saved with the data that it was made from, or with a factor L.
-    found = [location for location in complete if location.form != REGRESSION] or complete
+    # A problem is often saved with the data that it was made from, with a factor L, or with its program.
+    ranks = {EQUATION: 0, LCP: 0, REGRESSION: 1, PROGRAM: 2}
+    first = min((ranks[location.form] for location in complete), default=0)
+    found = [location for location in complete if ranks[location.form] == first]
 
     if not found:
         place = "" if struct is None else f" in {struct}"
@@ -110,12 +139,12 @@ def _is_complete(location: Location, names: set[str], given: Collection[str]) ->
     """Tell whether the file has something of this problem, and all of it that is not given."""
     prefix, form = location
     stored = {role for role in form.roles + BOUNDS if prefix + role in names}
-    return bool(stored) and all(role in stored or role in given for role in form.required)
+    return bool(stored) and has_enough(form, {*stored, *given})
 
 
 def _advice(names: set[str]) -> str:
     if names == {""}:
-        return "; give a file for each part (--A, --B, --b or --M, --q or --L, --c)"
+        return "; give a file for each part (--A, --B, --b or --M, --q or --L, --c or --P, --q)"
     fields = {name.rpartition(".")[2] for name in names}
     if {"A", "b"} <= fields:
         return "; for Ax - |x| = b, give B=1 (--B 1), and for NNLS name them (--L FILE:A --c FILE:b)"

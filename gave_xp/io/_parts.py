@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ._open import choose_variable, open_contents, variables_named
 from ._text import AmbiguousCommaError
 
 _SUITESPARSE_MATRIX = "Problem.A"
-_ONE_FOR_EACH_COLUMN = (*BOUNDS, *PENALTIES, START)  # the other vectors have an entry for each row
+_ONE_FOR_EACH_COLUMN = (*BOUNDS, *PENALTIES, "lb", "ub", START)  # the other vectors have an entry for each row
 
 
 class Part(NamedTuple):
@@ -76,7 +77,15 @@ def _implied_decimal(path: PathLike, role: str, options: TextOptions, matrix: Pa
 
 def _length_of(role: str, matrix_shape: Shape) -> int:
     m, n = matrix_shape[-2:]
-    return n if role in _ONE_FOR_EACH_COLUMN else m
+    return n if role in _ONE_FOR_EACH_COLUMN or role == "q" else m
+
+
+def matrix_for(role: str, roles: Collection[str]) -> str | None:
+    """Name the matrix, among these parts, that gives a vector its length."""
+    if role in MATRICES:
+        return None
+    candidates = {"h": ("G",), "h_lower": ("G",), "b": ("A",)}.get(role, MATRICES)
+    return next((name for name in candidates if name in roles), None)
 
 
 def check_matrix(role: str, part: Part) -> None:

@@ -1,5 +1,6 @@
 """Gather a problem from one file or several, in the shapes that the solvers take."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -8,20 +9,24 @@ from typing import Any, TypeAlias, cast
 from ._contents import Contents, PathLike, TextOptions
 from ._forms import (
     EXPECTED,
+    LIMITS,
     MATRICES,
     MAY_BE_NUMBERS,
+    PROGRAM,
     START,
     check_regression,
     find_variables,
     forms_with,
+    has_enough,
+    is_program,
 )
 from ._open import open_contents
-from ._parts import Part, check_matrix, fit_to_matrix, read_part, split_source
+from ._parts import Part, check_matrix, fit_to_matrix, matrix_for, read_part, split_source
 
 Source: TypeAlias = PathLike | float
 
-# The order in which the parts are read and returned. The matrix comes first, since it says how to take the others.
-ROLES = (*MATRICES, "B", "b", "q", "c", "lower", "upper", "lam", "mu", START)
+# The order in which the parts are read and returned. The matrices come first, since they say how to take the others.
+ROLES = (*MATRICES, "B", "b", "q", "c", "lower", "upper", "lam", "mu", *LIMITS, START)
 
 
 def read_problem(
@@ -38,22 +43,29 @@ def read_problem(
     c: PathLike | None = None,
     lam: PathLike | float | None = None,
     mu: PathLike | float | None = None,
+    P: PathLike | None = None,
+    G: PathLike | None = None,
+    h: PathLike | float | None = None,
+    h_lower: PathLike | float | None = None,
+    lb: PathLike | float | None = None,
+    ub: PathLike | float | None = None,
     x0: PathLike | None = None,
     decimal: str | None = None,
     header: bool | None = None,
     row_labels: bool | None = None,
 ) -> dict[str, Any]:
-    """Read an absolute value equation, a complementarity problem or a regression.
+    """Read an absolute value equation, a complementarity problem, a regression or a quadratic program.
 
     Parameters
     ----------
     path : str or path-like, optional
         A ``.mat`` or ``.npz`` file that holds ``A``, ``B`` and ``b``; or ``M`` and ``q`` with optional ``lower`` and
-        ``upper``; or, failing those, ``L`` and ``c`` with optional ``lam`` and ``mu``. In a MAT-file they may be the
-        fields of a struct, and ``"FILE:NAME"`` picks one of several structs.
-    A, B, b, M, q, lower, upper, L, c, lam, mu, x0 : str or path-like, optional
+        ``upper``; or, failing those, ``L`` and ``c`` with optional ``lam`` and ``mu``; or, failing those too, ``q``
+        and any other arguments of `gx.solve_qp`. In a MAT-file they may be the fields of a struct, and ``"FILE:NAME"``
+        picks one of several structs.
+    A, B, b, M, q, lower, upper, L, c, lam, mu, P, G, h, h_lower, lb, ub, x0 : str or path-like, optional
         A file for one part, in any format that `read_array` takes, or ``"FILE:NAME"`` for a variable in it. `B`, the
-        bounds and the penalties may be numbers. A part given here completes or replaces what `path` holds.
+        bounds, the limits and the penalties may be numbers. A part given here completes or replaces what `path` holds.
     decimal : {".", ","}, optional
         The decimal mark of delimited text. Needed only if a file can be read both ways.
     header, row_labels : bool, optional
@@ -63,8 +75,8 @@ def read_problem(
     -------
     dict
         The arguments of ``gx.solve(**problem)``; of `gx.solve_lcp` if it has the key ``"M"``; of `gx.asymmetric_ridge`
-        if it has ``"lam"``; and else of `gx.nnls` if it has ``"L"``. Vectors are dense and one-dimensional, and a 1×1
-        ``B``, bound or penalty is a float.
+        if it has ``"lam"``; else of `gx.nnls` if it has ``"L"``; and of `gx.solve_qp` if it has ``"P"``, which is None
+        for a linear program. Vectors are dense and one-dimensional, and a 1×1 ``B``, bound or penalty is a float.
 
     Raises
     ------
@@ -92,13 +104,24 @@ def read_problem(
         "c": c,
         "lam": lam,
         "mu": mu,
+        "P": P,
+        "G": G,
+        "h": h,
+        "h_lower": h_lower,
+        "lb": lb,
+        "ub": ub,
         "x0": x0,
     }
     parts = read_parts(path, sources, TextOptions(decimal, header, row_labels))
     for part in parts.values():
         if part.path is not None:
             part.contents.notes.warn(part.path)
-    return {role: part.value for role, part in parts.items()}
+    return arguments_of(parts)
+
+
+def arguments_of(parts: Mapping[str, Part]) -> dict[str, Any]:
+    """Return the solver's arguments."""
+    return ({"P": None} if is_program(parts) else {}) | {role: part.value for role, part in parts.items()}
 
 
 def read_parts(path: PathLike | None, sources: Mapping[str, Source | None], options: TextOptions) -> dict[str, Part]:
@@ -107,7 +130,7 @@ def read_parts(path: PathLike | None, sources: Mapping[str, Source | None], opti
     forms = forms_with(given)
     if path is not None:
         parts = _read_together(path, given, options)
-    elif any(set(form.required).issubset(given) for form in forms):
+    elif any(has_enough(form, given) for form in forms):
         parts = {}
     else:
         raise ValueError(f"{EXPECTED}, got {', '.join(given) or 'nothing'}")
@@ -118,7 +141,7 @@ def read_parts(path: PathLike | None, sources: Mapping[str, Source | None], opti
         if role in MAY_BE_NUMBERS and isinstance(source, Real):
             parts[role] = Part(float(source), None, "", Contents())
         else:
-            matrix = next((parts[name] for name in MATRICES if name in parts), None)
+            matrix = parts.get(matrix_for(role, parts) or "")
             parts[role] = read_part(cast(PathLike, source), role, options, matrix)
 
     try:
@@ -139,14 +162,28 @@ def _read_together(source: PathLike, given: Collection[str], options: TextOption
 
 
 def _fit_together(parts: dict[str, Part]) -> dict[str, Part]:
-    matrix_role, *other_roles = (role for role in ROLES if role in parts)
-    matrix = parts[matrix_role]
-    check_matrix(matrix_role, matrix)
-
-    fitted = {matrix_role: matrix}
-    for role in other_roles:
+    if is_program(parts):
+        parts = _tidy_program(parts)
+    fitted: dict[str, Part] = {}
+    for role in (role for role in ROLES if role in parts):
         part = parts[role]
-        if part.path is not None:
-            part = part._replace(value=fit_to_matrix(role, part, matrix_role, matrix.value.shape))
+        matrix_role = matrix_for(role, parts)
+        if role in MATRICES:
+            check_matrix(role, part)
+        elif matrix_role is None:
+            raise ValueError(f"{role} is given without {'A' if role == 'b' else 'G'}; expected both, or neither")
+        elif part.path is not None:
+            part = part._replace(value=fit_to_matrix(role, part, matrix_role, parts[matrix_role].value.shape))
         fitted[role] = part
     return fitted
+
+
+def _tidy_program(parts: dict[str, Part]) -> dict[str, Part]:
+    """Leave out the empty parts, as MATLAB's [] is meant, and take a vector for one constraint."""
+    tidy = {role: part for role, part in parts.items() if part.path is None or math.prod(part.value.shape)}
+    if not has_enough(PROGRAM, tidy):
+        raise ValueError("a program needs q, and one of P, G and A, that are not empty")
+    for role in ("G", "A"):
+        if role in tidy and tidy[role].value.ndim == 1:
+            tidy[role] = tidy[role]._replace(value=tidy[role].value[None, :])
+    return tidy

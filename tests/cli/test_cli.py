@@ -377,3 +377,55 @@ class TestCheck:
         assert status == 1
         for words in ("the answer differs", "ZeroDivisionError", "4 of 18 checks FAILED"):
             assert words in out
+
+
+# The nearest point to (1, 2) with x₂ ≤ 0.75 and x₁ + x₂ = 1.
+PROGRAM = {"P": np.eye(2), "q": [-1.0, -2], "G": [0.0, 1], "h": 0.75, "A": [1.0, 1], "b": [1.0]}
+
+
+@pytest.mark.parametrize("suffix", ["mat", "npz"])
+def test_a_program_is_read_from_one_file(run, suffix):
+    scipy.io.savemat("qp.mat", PROGRAM | {"lb": []})
+    np.savez("qp.npz", **PROGRAM)
+    status, out, _ = run(f"solve qp.{suffix} -o x.npy --multipliers m.{suffix} --json")
+    assert (status, strict_json(out)["objective"]) == (0, pytest.approx(-1.4375))
+    assert_allclose(np.load("x.npy"), [0.25, 0.75])
+    assert_allclose([gx.io.read_array(f"m.{suffix}", name).item() for name in "zy"], [0.5, 0.75])
+
+
+def test_a_linear_program_is_read_from_options(run):
+    Path("G.csv").write_text("1,1\n1,-1\n")
+    Path("q.txt").write_text("1\n2\n")
+    status, out, _ = run("solve --q q.txt --G G.csv --h-lower -1e0 --h 1 --ub inf -o x.npy")
+    assert status == 0
+    assert "objective: -2" in out
+    assert_allclose(np.load("x.npy"), [0, -1], atol=1e-12)
+    assert gx.solve_qp(**gx.io.read_problem(q="q.txt", G="G.csv", h_lower=-1, h=1)).objective == pytest.approx(-2)
+
+
+@pytest.mark.parametrize(
+    ("other", "first"), [({"B": [[0.0, 0]]}, "A"), ({"M": np.eye(2)}, "M"), ({"L": np.eye(2), "c": [1.0, 1]}, "L")]
+)
+def test_another_problem_in_the_file_goes_before_a_program(other, first):
+    scipy.io.savemat("both.mat", PROGRAM | other)
+    assert next(iter(gx.io.read_problem("both.mat"))) == first
+    assert list(gx.io.read_problem("both.mat", lb=0)) == ["P", "G", "A", "b", "q", "h", "lb"]
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"P": np.eye(2), "A": np.eye(2), "l": [0, 0], "u": [1, 1]}, "rename A, l and u to G, h_lower and h"),
+        ({"P": np.eye(2), "A": np.eye(2), "b": [1, 1], "Aeq": [], "beq": []}, "rename A and b to G and h"),
+        ({"H": np.eye(2), "G": np.eye(2), "h": [1, 1]}, "H may be the quadratic term"),
+        ({"P": np.eye(2), "lower": [0, 0]}, "lower may be a bound; rename it lb"),
+        ({"P": np.eye(2), "h": [1, 1]}, "h is given without G"),
+        ({"P": np.eye(2), "G": np.ones((3, 2)), "h": [1, 1]}, "must be a number or a vector of length 3"),
+        ({"P": []}, "not empty"),
+    ],
+)
+def test_a_program_that_may_mean_another_is_refused(run, variables, message):
+    scipy.io.savemat("qp.mat", variables | {"q": [1, 1]})
+    status, out, err = run("solve qp.mat")
+    assert (status, out) == (2, "")
+    assert message in err

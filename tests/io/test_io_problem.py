@@ -98,7 +98,7 @@ def test_whole_numbers_in_two_columns():
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        ({"K": A, "f": b}, "expected A, B and b, or M and q, or L and c, and it holds K, f"),
+        ({"K": A, "f": b}, "expected A, B and b, or M and q, or L and c, or P and q, and it holds K, f"),
         ({"L": A, "c": b, "lambda": 1, "mu": 1}, "lambda may be a penalty"),
         ({"L": A, "c": b, "lb": b}, "lb may be a bound"),
         ({"A": A, "b": b}, "give B=1"),
