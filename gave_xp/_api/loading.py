@@ -45,8 +45,9 @@ def _load_sparse(backend: Backend, value: Any) -> Operator:
     if backend.on_host:
         return Sparse.from_parts(backend, move(backend, data), to_numpy(indices), to_numpy(indptr), value.shape)
     if library_of(indices) != backend.name:
-        indices = backend.put(to_numpy(indices))
-    return DeviceSparse(backend, move(backend, data), backend.adopt_indices(indices), to_numpy(indptr), value.shape)
+        return DeviceSparse.from_host(backend, move(backend, data), to_numpy(indices), to_numpy(indptr), value.shape)
+    indices, indptr = map(backend.adopt_indices, (indices, indptr))
+    return DeviceSparse.of(backend, move(backend, data), indices, indptr, value.shape)
 
 
 def is_mapped(value: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .. import _tuning as tuning
-from .._types import Array, HostArray, Indices, Matrices, Numbers, Rng, Shape, Vectors
+from .._types import Array, HostArray, Matrices, Numbers, Rng, Shape, Vectors
 from .memory import free_host_memory
 
 # Solves with factorised matrices, for the rows of each one's (s, n) block of vectors.
@@ -168,6 +168,10 @@ class Backend:
         lowest = self.xp.min(matrices, axis=(1, 2), keepdims=True)
         return self.xp.maximum(highest, -lowest)
 
+    def multiply_add(self, base: Array, left: Array, right: Array, sign: int = 1) -> Array:
+        """base + left·right entry by entry, or with a `sign` of −1 the difference. It is one launch where it can be."""
+        return base + left * right if sign > 0 else base - left * right
+
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return self.xp.take(array, index, axis=axis)
 
@@ -221,14 +225,18 @@ class Backend:
 
     # Sparse matrices on a device
 
-    def csr_indices(self, indices: Array, shape: Shape) -> Array:
-        """Column indices in the type that `csr` uses, so that they are held only once."""
-        return indices
+    def csr_indices(self, indices: Array, pointers: Array, shape: Shape) -> tuple[Array, Array]:
+        """Column indices and row pointers in the type that `csr` uses, so that they are held only once."""
+        return indices, pointers
 
-    def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
+    def csr(self, data: Array, indices: Array, pointers: Array, shape: Shape) -> Any:
         """The library's own CSR matrix."""
         raise TypeError(f"{self.xp.__name__} has no sparse matrices: pass dense arrays, or use NumPy, CuPy or torch")
 
-    def csr_transpose(self, matrix: Any) -> Any:
-        """The transpose of what `csr` gave, ready for products."""
-        return matrix.T
+    def csr_transpose(self, matrix: Any, may_copy: bool) -> Any:
+        """The transpose of what `csr` gave, ready for products; None if that takes a copy which may not be made."""
+        raise NotImplementedError
+
+    def csr_residual(self, b: Array, matrix: Any, x: Array) -> Array:
+        """b − matrix @ x, for vectors or for matrices of columns."""
+        return b - matrix @ x

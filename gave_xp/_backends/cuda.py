@@ -13,7 +13,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from .._types import Array, HostArray, Indices, Rng, Shape
+from .._types import Array, HostArray, Rng, Shape
 from .base import LARGEST_INT32, Backend, Solve
 from .cuda_reductions import along_last_axis, sum_of_products, total
 
@@ -22,6 +22,7 @@ _OLDEST_MAJOR_VERSION = 14  # the arrays of older ones have no `mT`
 _PIECE_ENTRIES = 2**22
 # Copying a matrix and reading the copy are three passes, so fewer vectors than this are better served without one.
 _VECTORS_TO_REPAY_A_COPY = 3
+_LARGEST_BATCHED_SOLVE = 256  # beyond this order, `cupy.linalg.solve` loops over a stack in Python
 
 
 def _clip(array: Array, min: float = -math.inf, max: float = math.inf) -> Array:
@@ -189,12 +190,15 @@ class CuPyBackend(Backend):
     def solve(self, matrices: Array, vectors: Array) -> Array:
         if len(matrices) == 1:  # up to 256 rows, even a stack of one would go to the LU that is meant for many
             return cupy.linalg.solve(matrices[0], vectors[0].T).T[None]
+        if matrices.shape[-1] > _LARGEST_BATCHED_SOLVE:
+            return self.factor(matrices)(vectors)
         return cupy.linalg.solve(matrices, vectors.mT).mT
 
     def factor(self, matrices: Array) -> Solve:
         if len(matrices) != 1 or matrices.size == 0:
             # CuPy keeps no factors of a stack. With inverses a solve is one launch, and not one for each matrix.
-            return super().factor(matrices)
+            transposed_inverses = cupy.linalg.inv(matrices.mT)  # unlike `solve`, it is batched at any order
+            return lambda vectors: vectors @ transposed_inverses
         import cupyx.scipy.linalg
 
         with warnings.catch_warnings():
@@ -205,23 +209,23 @@ class CuPyBackend(Backend):
     def gram(self, matrices: Array) -> Array:
         return self.matmul(matrices.mT, matrices)
 
-    def csr_indices(self, indices: Array, shape: Shape) -> Array:
+    def csr_indices(self, indices: Array, pointers: Array, shape: Shape) -> tuple[Array, Array]:
         dtype = np.int32 if max(indices.size, *shape) <= LARGEST_INT32 else np.int64
-        return cupy.ascontiguousarray(indices, dtype=dtype)
+        return cupy.ascontiguousarray(indices, dtype=dtype), cupy.ascontiguousarray(pointers, dtype=dtype)
 
-    def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
+    def csr(self, data: Array, indices: Array, pointers: Array, shape: Shape) -> Any:
         import cupyx.scipy.sparse
 
         # Given the three arrays, the constructor would wait for the device to check them, and so would the first
         # product. They are canonical: `csr_parts` made them so, and taking rows keeps them so.
         matrix = cupyx.scipy.sparse.csr_matrix(shape, dtype=data.dtype)
         matrix.data = cupy.ascontiguousarray(data)
-        matrix.indices = self.csr_indices(indices, shape)
-        matrix.indptr = self.put(indptr.astype(matrix.indices.dtype))
+        matrix.indices = indices
+        matrix.indptr = pointers
         matrix.has_canonical_format = True
         return matrix
 
-    def csr_transpose(self, matrix: Any) -> Any:
+    def csr_transpose(self, matrix: Any, may_copy: bool) -> Any:
         view = matrix.T
         if view.indptr.itemsize < matrix.indptr.itemsize:
             raise ValueError(
@@ -229,8 +233,7 @@ class CuPyBackend(Backend):
                 "needs more. Upgrade CuPy, or pass backend='torch'."
             )
         # Products with the view are cuSPARSE's transposed ones, which are slow and add up in no fixed order.
-        size = matrix.data.nbytes + matrix.indices.nbytes
-        if not self.fits(2 * size):  # the copy, and cuSPARSE's workspace for it
+        if not may_copy:
             return view
         transpose = view.tocsr()
         transpose.has_canonical_format = True  # or the first product would wait for a check

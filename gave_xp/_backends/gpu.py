@@ -45,7 +45,11 @@ class CuPyGpu(Gpu):
     def cuda_version(self) -> str:
         import cupy
 
-        major, rest = divmod(cupy.cuda.runtime.runtimeGetVersion(), 1000)
+        try:
+            version = cupy.cuda.get_local_runtime_version()
+        except (OSError, RuntimeError):  # NVRTC can be installed without the runtime's own library
+            version = cupy.cuda.runtime.runtimeGetVersion()  # the one that CuPy was linked with
+        major, rest = divmod(version, 1000)
         return f"{major}.{rest // 10}"
 
     def name(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import array_api_compat.torch
 import torch
 
-from .._types import Array, HostArray, Indices, Rng, Shape
+from .._types import Array, HostArray, Rng, Shape
 from .base import LARGEST_INT32, Backend, Solve
 
 # With several threads, MKL's batched LU can return invalid pivots or hang on matrices of a larger order.
@@ -68,7 +68,7 @@ def csr_parts(tensor: Array) -> tuple[Array, Array, Array]:
         matrix = tensor.detach()
         if matrix.layout != torch.sparse_csr:
             matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
-        return matrix.values(), matrix.col_indices().long(), matrix.crow_indices()
+        return matrix.values(), matrix.col_indices(), matrix.crow_indices()
 
 
 class TorchBackend(Backend):
@@ -128,6 +128,9 @@ class TorchBackend(Backend):
     def norm(self, vectors: Array) -> Array:
         return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
 
+    def multiply_add(self, base: Array, left: Array, right: Array, sign: int = 1) -> Array:
+        return torch.addcmul(base, left, right, value=sign)
+
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return torch.index_select(array, axis, index)
 
@@ -145,6 +148,9 @@ class TorchBackend(Backend):
         return self.factor(matrices)(vectors)
 
     def factor(self, matrices: Array) -> Solve:
+        if self.device.type == "mps":  # it has no `lu_solve` before torch 2.14
+            transposed_inverses = torch.linalg.inv_ex(matrices).inverse.mT
+            return lambda vectors: vectors @ transposed_inverses
         if self.on_host and len(matrices) > 1 and matrices.shape[-1] > _LARGEST_BATCHED_LU:
             factors = [torch.linalg.lu_factor_ex(matrix) for matrix in matrices]
             lu = torch.stack([factor.LU for factor in factors])
@@ -153,14 +159,17 @@ class TorchBackend(Backend):
             lu, pivots, _ = torch.linalg.lu_factor_ex(matrices)
         return lambda vectors: torch.linalg.lu_solve(lu, pivots, vectors.mT).mT
 
-    def csr_indices(self, indices: Array, shape: Shape) -> Array:
-        return indices.long()  # they must match the row pointers
+    def csr_indices(self, indices: Array, pointers: Array, shape: Shape) -> tuple[Array, Array]:
+        dtype = torch.promote_types(indices.dtype, pointers.dtype)  # they must match
+        return indices.to(dtype), pointers.to(dtype)
 
-    def csr(self, data: Array, indices: Array, indptr: Indices, shape: Shape) -> Any:
+    def csr(self, data: Array, indices: Array, pointers: Array, shape: Shape) -> Any:
         with quiet_sparse():
-            parts = self.put(indptr), indices, data
-            return torch.sparse_csr_tensor(*parts, size=shape, device=self.device, check_invariants=False)
+            return torch.sparse_csr_tensor(pointers, indices, data, shape, device=self.device, check_invariants=False)
 
-    def csr_transpose(self, matrix: Any) -> Any:
+    def csr_residual(self, b: Array, matrix: Any, x: Array) -> Array:
+        return (torch.addmv if x.ndim == 1 else torch.addmm)(b, matrix, x, alpha=-1)
+
+    def csr_transpose(self, matrix: Any, may_copy: bool) -> Any:
         with quiet_sparse():
-            return matrix.t().to_sparse_csr()
+            return matrix.t().to_sparse_csr() if may_copy else None

@@ -91,7 +91,8 @@ def pseudo_inverse(M: Operator, *, rtol: float | None = None, once: bool = False
     if not careful:
         return solve
     shift = _REGULARISATION * M.backend.eps
-    return guarded(M, solve, lambda: _by_normal_equations(M, shift) or by_products(M, rtol))
+    regularised = functools.cache(lambda: _by_normal_equations(M, shift) or by_products(M, rtol))
+    return guarded(M, solve, lambda _: regularised())
 
 
 def by_products(M: Operator, rtol: float | None) -> Solve:

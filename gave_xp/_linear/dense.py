@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .._operators import Dense
-from .._types import Vectors
+from .._types import Mask, Vectors
 from .guard import BLOW_UP, Solve, guarded, through_gram
 
 # The share of a probe that a solve through the Gram matrix may get wrong. Refinement repairs that much.
@@ -17,7 +17,12 @@ def pseudo_inverse(M: Dense, once: bool, careful: bool) -> Solve:
     if not careful:
         return quick
     trusted = None if M.shape[0] == M.shape[1] else _is_accurate(M, quick)
-    return guarded(M, quick, functools.partial(_by_svd, M), trusted)
+    by_svd = functools.lru_cache(maxsize=1)(functools.partial(_by_svd, M))
+
+    def for_members(is_wanted: Mask) -> Solve:
+        return by_svd(tuple(np.flatnonzero(is_wanted.reshape(M.groups, -1).any(axis=1))))
+
+    return guarded(M, quick, for_members, trusted)
 
 
 def _by_factors(M: Dense, once: bool) -> Solve:
@@ -50,9 +55,15 @@ def _is_accurate(M: Dense, solve: Solve) -> Vectors:
     return backend.norm(back - probe) <= _LOST_SHARE * backend.norm(probe)
 
 
-def _by_svd(M: Dense) -> Solve:
+def _by_svd(M: Dense, groups: tuple[int, ...]) -> Solve:
+    """For some groups alone, since a device takes all but tiny matrices one at a time. The others get any numbers."""
     backend = M.backend
     xp = backend.xp
+    if len(groups) < M.groups:
+        chosen = backend.put(np.array(groups))
+        source = backend.put(np.searchsorted(groups, np.arange(M.groups)).clip(max=len(groups) - 1))
+        solve = _by_svd(Dense(backend, backend.take(M.data, chosen, 0)), groups)
+        return lambda r: backend.take(solve(backend.take(r, chosen, 0)), source, 0)
     finite = xp.where(xp.isfinite(M.data), M.data, 0.0)  # LAPACK would raise for the whole batch
     U, values, Vt = xp.linalg.svd(finite, full_matrices=False)
     is_kept = values > values[:, :1] * (BLOW_UP * backend.eps)

@@ -1,12 +1,11 @@
 """What the direct solvers share: the normal equations, and a guard against singular matrices."""
 
-import functools
 import math
 from collections.abc import Callable
 
 from .._batch import where
 from .._operators import Operator
-from .._types import Vectors
+from .._types import Mask, Vectors
 
 Solve = Callable[[Vectors], Vectors]
 
@@ -21,10 +20,12 @@ def through_gram(M: Operator, solve_gram: Solve) -> Solve:
     return lambda r: M.rmatvec(solve_gram(r))
 
 
-def guarded(M: Operator, quick: Solve, prepare_careful: Callable[[], Solve], trusted: Vectors | None = None) -> Solve:
-    """Use `quick`, except for members whose matrix turns out to be nearly singular, and groups not `trusted`."""
+def guarded(M: Operator, quick: Solve, careful: Callable[[Mask], Solve], trusted: Vectors | None = None) -> Solve:
+    """Use `quick`, except for members whose matrix turns out to be nearly singular, and groups not `trusted`.
+
+    `careful` is told which members those are, and gives a solve that is right for them.
+    """
     backend = M.backend
-    careful = functools.cache(prepare_careful)
     is_square = M.shape[0] == M.shape[1]
     precision = backend.eps if is_square else math.sqrt(backend.eps)  # a Gram matrix squares the condition number
     least_gain = M.max_abs() * (BLOW_UP * precision)
@@ -36,6 +37,6 @@ def guarded(M: Operator, quick: Solve, prepare_careful: Callable[[], Solve], tru
         is_sound = backend.read(backend.norm(d) * least_gain - backend.norm(r)) <= 0
         if is_sound.all():
             return d
-        return where(backend, is_sound, d, careful()(r))
+        return where(backend, is_sound, d, careful(~is_sound)(r))
 
     return solve

@@ -78,6 +78,10 @@ class Operator:
     def check_products(self) -> None:
         """Raise if a caller's operator has returned NaN. On a device, a product does not wait to see that."""
 
+    def residual(self, b: Vectors, x: Vectors) -> Vectors:
+        """b − Mx, for vectors of one shape."""
+        return b - self.matvec(x)
+
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Operator":
         """The matrix with `function`, which keeps zeros, applied to each entry; it may change the precision."""
         raise NotImplementedError

@@ -1,64 +1,134 @@
 """Sparse matrices on a device, in its library's own CSR form."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
 
 from .._backends import Backend, NumPyBackend
+from .._backends.base import LARGEST_INT32
 from .._types import Array, Indices, Matrices, Shape, Vectors
 from .base import Entrywise, Operator, Rows, Storage
+from .by_panels import scaling
+from .dense import Deferred
 from .power import ACCURATE_STEPS, dominant_eigenvalue
 from .sparse import Sparse
 
+_INDEX_BYTES = 8  # at most
+
+
+class _Pattern:
+    """Where a matrix's entries are. Edited copies share it, so it is held once and crosses to the host at most once."""
+
+    is_part = False  # whether it is some rows of another, which are worked on whole however long they are
+
+    def __init__(self, backend: Backend, indices: Array, pointers: Array, shape: Shape) -> None:
+        self.backend = backend
+        self.shape = (shape[0], shape[1])
+        self.indices, self.pointers = backend.csr_indices(indices, pointers, shape)
+
+    @classmethod
+    def with_host_pointers(cls, backend: Backend, indices: Array, pointers: Indices, shape: Shape) -> "_Pattern":
+        fits_32_bits = max(pointers[-1], *shape) <= LARGEST_INT32
+        pattern = cls(backend, indices, backend.put(pointers.astype(np.int32 if fits_32_bits else np.int64)), shape)
+        pattern.host_pointers = pointers
+        return pattern
+
+    @functools.cached_property
+    def host_pointers(self) -> Indices:
+        """With these, rows are cut without a further read."""
+        return self.backend.get(self.pointers)
+
+    @functools.cached_property
+    def host_indices(self) -> Indices:
+        return self.backend.get(self.indices)
+
+    def row_of_entry(self) -> Array:
+        xp = self.backend.xp
+        places = xp.arange(self.indices.shape[0], dtype=self.pointers.dtype, device=self.backend.device)
+        return xp.searchsorted(self.pointers[1:], places, side="right")
+
 
 class DeviceSparse(Operator):
-    """Values and column indices on a device. The row pointers stay on the host, so rows are cut without a read."""
+    """Values, column indices and row pointers on a device."""
 
     storage = Storage.DEVICE_SPARSE
 
-    def __init__(self, backend: Backend, data: Array, indices: Array, indptr: Indices, shape: Shape) -> None:
+    def __init__(self, backend: Backend, data: Array, pattern: _Pattern) -> None:
         self.backend = backend
         self.data = data
-        self.indices = backend.csr_indices(indices, shape)
-        self.indptr = indptr.astype(np.int64, copy=False)
-        self.shape = (shape[0], shape[1])
-        self.entries = int(indptr[-1])
+        self._pattern = pattern
+        self.shape = pattern.shape
+        self.entries = data.shape[0]
+
+    @classmethod
+    def of(cls, backend: Backend, data: Array, indices: Array, pointers: Array, shape: Shape) -> "DeviceSparse":
+        return cls(backend, data, _Pattern(backend, indices, pointers, shape))
+
+    @classmethod
+    def from_host(
+        cls, backend: Backend, data: Array, indices: Indices, pointers: Indices, shape: Shape
+    ) -> "DeviceSparse":
+        """From values on the device, and a pattern on the host."""
+        return cls(backend, data, _Pattern.with_host_pointers(backend, backend.put(indices), pointers.copy(), shape))
 
     @functools.cached_property
     def matrix(self) -> Any:
-        return self.backend.csr(self.data, self.indices, self.indptr, self.shape)
+        return self.backend.csr(self.data, self._pattern.indices, self._pattern.pointers, self.shape)
 
     @functools.cached_property
     def transpose(self) -> Any:
-        return self.backend.csr_transpose(self.matrix)
+        # A copy needs as much room again while it is sorted.
+        return self.backend.csr_transpose(self.matrix, self._has_room(2 * (self.backend.bits // 8 + _INDEX_BYTES)))
 
-    def _product(self, vectors: Vectors, transposed: bool) -> Vectors:
+    def _has_room(self, bytes_per_entry: int) -> bool:
+        is_one_panel = self._pattern.is_part or self.panel_height >= self.shape[0]
+        return is_one_panel or self.backend.fits(bytes_per_entry * self.entries)
+
+    def _product(self, matrix: Any, vectors: Vectors, b: Vectors | None = None) -> Vectors:
+        """matrix @ vectors, or b less that."""
         xp = self.backend.xp
-        g, s, length = vectors.shape
-        height = self.shape[1 if transposed else 0]
-        if self.entries == 0 or g * s == 0:
-            return self.backend.full((g, s, height), 0)
-        matrix = self.transpose if transposed else self.matrix
+        g, s, _ = vectors.shape
         if g * s == 1:  # cuSPARSE has a routine of its own for one vector
-            return (matrix @ vectors[0, 0, :])[None, None, :]
-        columns = xp.reshape(vectors, (g * s, length)).T
-        return xp.reshape((matrix @ columns).T, (g, s, height))
+            x = vectors[0, 0, :]
+            return (matrix @ x if b is None else self.backend.csr_residual(b[0, 0, :], matrix, x))[None, None, :]
+        columns = xp.reshape(vectors, (g * s, -1)).T
+        if b is None:
+            return xp.reshape((matrix @ columns).T, (g, s, -1))
+        return xp.reshape(self.backend.csr_residual(xp.reshape(b, (g * s, -1)).T, matrix, columns).T, (g, s, -1))
+
+    def _is_idle(self, vectors: Vectors) -> bool:
+        return self.entries == 0 or 0 in vectors.shape
 
     def matvec(self, x: Vectors) -> Vectors:
-        return self._product(x, transposed=False)
+        if self._is_idle(x):
+            return self.backend.full((*x.shape[:2], self.shape[0]), 0)
+        return self._product(self.matrix, x)
+
+    def residual(self, b: Vectors, x: Vectors) -> Vectors:
+        return b if self._is_idle(x) else self._product(self.matrix, x, b)
 
     def rmatvec(self, r: Vectors) -> Vectors:
-        return self._product(r, transposed=True)
+        if self._is_idle(r):
+            return self.backend.full((*r.shape[:2], self.shape[1]), 0)
+        if self.transpose is not None:
+            return self._product(self.transpose, r)
+        return functools.reduce(operator.add, (panel.rmatvec(r[..., span]) for span, panel in self.panels()))
 
-    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "DeviceSparse":
-        return DeviceSparse(backend or self.backend, function(self.data), self.indices, self.indptr, self.shape)
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> Operator:
+        new_backend = backend or self.backend
+        if not self._has_room(new_backend.bits // 8):
+            return _DeferredSparse(self, lambda panel, _: panel.entrywise(function, backend))
+        return DeviceSparse(new_backend, function(self.data), self._pattern)
 
-    def scaled(self, rows: Vectors, columns: Vectors) -> "DeviceSparse":
+    def scaled(self, rows: Vectors, columns: Vectors) -> Operator:
         backend = self.backend
-        by_row = backend.take(rows[0, 0, :], _row_of_entry(backend, self.indptr), 0)
-        by_column = backend.take(columns[0, 0, :], self.indices, 0)
-        return self.entrywise(lambda data: data * by_row * by_column)
+        if not self._has_room(4 * backend.bits // 8 + _INDEX_BYTES):  # two factors and two products for each entry
+            return _DeferredSparse(self, scaling(rows, columns))
+        by_row = backend.take(rows[0, 0, :], self._pattern.row_of_entry(), 0)
+        by_column = backend.take(columns[0, 0, :], self._pattern.indices, 0)
+        return DeviceSparse(backend, self.data * by_row * by_column, self._pattern)
 
     def dense(self) -> Matrices:
         m, n = self.shape
@@ -67,22 +137,32 @@ class DeviceSparse(Operator):
         return self.transposed().dense().mT  # which takes the smaller identity
 
     def diagonal(self) -> Vectors:
-        backend = self.backend
-        is_on_diagonal = self.indices == _row_of_entry(backend, self.indptr)
-        only_diagonal = self.entrywise(lambda data: backend.xp.where(is_on_diagonal, data, 0.0))
-        return only_diagonal.matvec(backend.full((1, 1, self.shape[1]), 1))
+        if not self._has_room(self.backend.bits // 8 + 2 * _INDEX_BYTES):
+            return _diagonal_by_panels(self)
+        return self.diagonal_from(0)
 
-    def to_scipy(self) -> Any:
+    def diagonal_from(self, first_column: int) -> Vectors:
+        """Entry (i, first_column + i) of each row."""
+        backend = self.backend
+        columns = self._pattern.indices - first_column if first_column else self._pattern.indices
+        only_diagonal = backend.xp.where(columns == self._pattern.row_of_entry(), self.data, 0.0)
+        return DeviceSparse(backend, only_diagonal, self._pattern).matvec(backend.full((1, 1, self.shape[1]), 1))
+
+    @functools.cached_property
+    def _on_host(self) -> Any:
         import scipy.sparse
 
-        get = self.backend.get
-        return scipy.sparse.csr_array((get(self.data), get(self.indices), self.indptr), shape=self.shape)
+        parts = self.backend.get(self.data), self._pattern.host_indices, self._pattern.host_pointers
+        return scipy.sparse.csr_array(parts, shape=self.shape)
+
+    def to_scipy(self) -> Any:
+        return self._on_host
 
     def for_analysis(self) -> Operator:
-        return Sparse(NumPyBackend(self.backend.bits), self.to_scipy())
+        return Sparse(NumPyBackend(self.backend.bits), self._on_host)
 
     def pattern(self) -> Any:
-        return self.to_scipy()
+        return self._on_host
 
     def max_abs(self) -> Vectors:
         return self.backend.max_abs(self.data[None, None, :])
@@ -94,19 +174,24 @@ class DeviceSparse(Operator):
 
     def _rows(self, index: Indices | slice) -> "DeviceSparse":
         backend = self.backend
-        starts = self.indptr[:-1][index]
-        ends = self.indptr[1:][index]
-        indptr = np.append(0, np.cumsum(ends - starts))
-        shifts = starts - indptr[:-1]  # from each row's new place to its old one
+        pointers = self._pattern.host_pointers
+        starts = pointers[:-1][index].astype(np.int64)
+        new_pointers = np.append(0, np.cumsum(pointers[1:][index] - starts))
+        shifts = starts - new_pointers[:-1]  # from each row's new place to its old one
+        shape = (starts.size, self.shape[1])
         if shifts.size and (shifts == shifts[0]).all():  # a run of rows is a view
-            span = slice(int(shifts[0]), int(shifts[0] + indptr[-1]))
+            span = slice(int(shifts[0]), int(shifts[0] + new_pointers[-1]))
             data = self.data[span]
-            indices = self.indices[span]
+            indices = self._pattern.indices[span]
         else:
-            source = _places(backend, indptr) + backend.take(backend.put(shifts), _row_of_entry(backend, indptr), 0)
+            places = backend.xp.arange(int(new_pointers[-1]), dtype=backend.xp.int64, device=backend.device)
+            row_of_entry = backend.xp.searchsorted(backend.put(new_pointers[1:]), places, side="right")
+            source = places + backend.take(backend.put(shifts), row_of_entry, 0)
             data = backend.take(self.data, source, 0)
-            indices = backend.take(self.indices, source, 0)
-        return DeviceSparse(backend, data, indices, indptr, (starts.size, self.shape[1]))
+            indices = backend.take(self._pattern.indices, source, 0)
+        pattern = _Pattern.with_host_pointers(backend, indices, new_pointers, shape)
+        pattern.is_part = True
+        return DeviceSparse(backend, data, pattern)
 
     def block_norms_squared(self, blocks: Indices) -> Array:
         """With columns of their own, all the blocks share the products of one power method."""
@@ -115,9 +200,9 @@ class DeviceSparse(Operator):
         rows = self._rows(blocks.ravel())
         if rows.entries == 0:
             return backend.full((1, len(blocks)), 0)
-        block_of_entry = _row_of_entry(backend, rows.indptr[:: blocks.shape[1]])
-        used, columns = xp.unique_inverse(block_of_entry * self.shape[1] + rows.indices)
-        apart = DeviceSparse(backend, rows.data, columns, rows.indptr, (blocks.size, used.shape[0]))
+        block_of_entry = rows._pattern.row_of_entry() // blocks.shape[1]
+        used, columns = xp.unique_inverse(block_of_entry * self.shape[1] + rows._pattern.indices)
+        apart = DeviceSparse.of(backend, rows.data, columns, rows._pattern.pointers, (blocks.size, used.shape[0]))
 
         def times_gram(u: Vectors) -> Vectors:
             flat = xp.reshape(u, (1, 1, blocks.size))
@@ -127,12 +212,28 @@ class DeviceSparse(Operator):
         return dominant_eigenvalue(backend, times_gram, start, ACCURATE_STEPS)[:, :, 0]
 
 
-def _places(backend: Backend, indptr: Indices) -> Array:
-    """Each stored entry's position."""
-    return backend.xp.arange(int(indptr[-1]), dtype=backend.xp.int64, device=backend.device)
+class _DeferredSparse(Deferred):
+    """An edited copy for which there is no room. Its panels stay sparse."""
+
+    def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "_DeferredSparse":
+        return _DeferredSparse(self, lambda panel, _: panel.entrywise(function, backend))
+
+    def scaled(self, rows: Vectors, columns: Vectors) -> "_DeferredSparse":
+        return _DeferredSparse(self, scaling(rows, columns))
+
+    def diagonal(self) -> Vectors:
+        return _diagonal_by_panels(self)
+
+    def to_scipy(self) -> Any:
+        return self.pattern()  # the panels' patterns hold their values
+
+    def for_analysis(self) -> Operator:
+        return Sparse(NumPyBackend(self.backend.bits), self.to_scipy())
+
+    def formed_gram(self) -> None:
+        return None
 
 
-def _row_of_entry(backend: Backend, indptr: Indices) -> Array:
-    """Each stored entry's row. It is worked out on the device, so that only the pointers cross."""
-    ends = backend.put(np.ascontiguousarray(indptr[1:]))
-    return backend.xp.searchsorted(ends, _places(backend, indptr), side="right")
+def _diagonal_by_panels(M: Operator) -> Vectors:
+    panels: Any = M.panels()
+    return M.backend.xp.concat([panel.diagonal_from(span.start) for span, panel in panels], axis=-1)

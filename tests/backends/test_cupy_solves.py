@@ -283,12 +283,22 @@ def test_a_large_upload_pins_nothing(backend, monkeypatch, array):
 @pytest.mark.parametrize("has_room", [True, False])
 def test_a_sparse_transpose_is_copied_given_room_and_indices_are_held_once(backend, monkeypatch, has_room):
     monkeypatch.setattr(_tuning, "SURELY_FREE_BYTES", 0)
+    monkeypatch.setattr(type(backend), "panel_entries", 50)
     machine.pool_limit = 0 if has_room else 100
     matrix, r = scipy.sparse.random_array((30, 20), density=0.2, rng=0), normal(1, 1, 30)
     M = load_matrix(backend, None, matrix)
     np.testing.assert_allclose(host(M.rmatvec(backend.put(r))), r @ matrix.toarray())
     assert bool(machine.transposed_products) != has_room
-    assert np.shares_memory(M.indices._values, M.matrix.indices._values)
+    assert np.shares_memory(
+        M.entrywise(abs).rows(Rows(*2 * [slice(0, 30)])).matrix.indices._values, M.matrix.indices._values
+    )
+
+
+def test_a_stack_of_large_matrices_is_factorised_in_one_batch(backend, monkeypatch):
+    monkeypatch.setattr("cupy.linalg.solve", None)  # which would loop over it
+    matrices, r = normal(2, 257, 257) + 50 * np.eye(257), normal(2, 1, 257)
+    x = host(backend.solve(backend.put(matrices), backend.put(r)))
+    np.testing.assert_allclose(x @ matrices.mT, r, atol=1e-12)
 
 
 def test_float32_is_verified_in_panels_that_suit_a_device(backend):

@@ -203,6 +203,54 @@ def test_a_sparse_diagonal_is_found_on_the_device(traffic):
     np.testing.assert_array_equal(diagonal[0, 0], D.diagonal())
 
 
+def test_a_sparse_matrix_keeps_its_indices_and_crosses_once(traffic):
+    given = csr(scipy.sparse.random_array((30, 30), density=0.2, rng=0))
+    backend = choose({}, "torch", None, None)
+    with traffic:
+        M = load_matrix(backend, Layout(backend, (), ()), given)
+        assert traffic.read == []
+        M.for_analysis(), M.pattern(), M.to_scipy(), M.divided(2.0).to_scipy()
+    assert sorted(traffic.read) == [31, 180, 180, 180]  # the pattern, and each matrix's values
+    assert M.matrix.col_indices().data_ptr() == given.col_indices().data_ptr()
+
+
+def test_sparse_copies_that_have_no_room_are_worked_out_by_panels(traffic, monkeypatch):
+    monkeypatch.setattr(pytorch.TorchBackend, "fits", lambda self, size: False)
+    monkeypatch.setattr(pytorch.TorchBackend, "panel_entries", 100)
+    rng, backend = np.random.default_rng(0), choose({}, "torch", None, None)
+    D = rng.standard_normal((60, 60)) * (rng.random((60, 60)) < 0.2) + 9 * np.eye(60)
+    rows, columns, x = rng.random((3, 1, 1, 60))
+    given = load_matrix(backend, Layout(backend, (), ()), csr(D))
+    with traffic:
+        edited = given.entrywise(abs).scaled(backend.put(rows), backend.put(columns))
+        for M, expected in ((given, D), (edited, rows[0].T * abs(D) * columns[0])):
+            np.testing.assert_allclose(M.matvec(backend.put(x)), x @ expected.T)
+            np.testing.assert_allclose(M.rmatvec(backend.put(x)), x @ expected)
+            np.testing.assert_allclose(M.diagonal()[0, 0], expected.diagonal())
+    assert traffic.largest < given.entries / 3
+    np.testing.assert_allclose(edited.to_scipy().toarray(), expected)
+    z = x[0, 0].round()
+    units = scipy.sparse.diags_array(10 ** (4 * rows[0, 0]))
+    assert_solves(gx.solve_lcp(csr(units @ D), torch.tensor(units @ (1 - z - D @ z))), z)
+
+
+def test_only_the_singular_matrices_of_a_batch_get_an_svd(traffic, monkeypatch):
+    stacks, svd = [], torch.linalg.svd
+    monkeypatch.setattr(pytorch.xp.linalg, "svd", lambda A, **options: stacks.append(len(A)) or svd(A, **options))
+    A = np.random.default_rng(0).standard_normal((9, 40, 40)) + 20 * np.eye(40)
+    A[4, :, 0] = A[7, 3] = 0
+    result = gx.solve(A, 0, A.sum(axis=2), method="newton", backend="torch")
+    assert result.success.all()
+    assert max(stacks) == 2
+
+
+def test_apples_device_needs_no_lu_solve(monkeypatch):
+    monkeypatch.delattr(torch.linalg, "lu_solve")
+    backend = pytorch.TorchBackend(torch.device("mps"), 32)  # it is given CPU tensors
+    x = backend.solve(torch.tensor([[[2.0, 1], [0, 4]]]), torch.tensor([[[4.0, 8]]]))
+    np.testing.assert_allclose(x, [[[1, 2]]])
+
+
 N = 2100  # smaller sparse matrices are made dense to be factorised
 
 

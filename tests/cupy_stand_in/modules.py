@@ -18,9 +18,9 @@ from .arrays import DEVICES, Device, machine, ndarray, on_device, reduction, unw
 # Functions that do on the device what NumPy's do on the host. The last line is for array-api-compat's import.
 AS_IN_NUMPY = """abs arange ascontiguousarray clip concatenate diagonal empty eye flip full isfinite maximum minimum
     ones_like reshape searchsorted sign sqrt stack take take_along_axis trace transpose unique where zeros zeros_like
-    broadcast_arrays broadcast_to
+    broadcast_arrays broadcast_to log
     arccos arccosh arcsin arcsinh arctan arctan2 arctanh invert left_shift power right_shift round"""
-REDUCTIONS = "all any max min sum"
+REDUCTIONS = "all any count_nonzero max min sum"
 TYPES = """dtype finfo iinfo bool_ complex64 complex128 float32 float64 intp
     int8 int16 int32 int64 uint8 uint16 uint32 uint64"""
 
@@ -47,6 +47,10 @@ def _solve(a, b):
     if a.ndim == 2:
         return np.full_like(b, np.nan)
     return np.stack([_solve(*pair) for pair in zip(a, b, strict=True)])
+
+
+def _inv(a):
+    return _solve(a, np.broadcast_to(np.eye(a.shape[-1], dtype=a.dtype), a.shape))
 
 
 def _lu_factor(a, check_finite=True):
@@ -123,6 +127,8 @@ def _contents():
         "cupy.linalg": {
             "norm": reduction(np.linalg.norm),
             "solve": on_device(_solve),
+            "inv": on_device(_inv),
+            "pinv": on_device(np.linalg.pinv),
             "svd": on_device(np.linalg.svd),
             "lstsq": on_device(np.linalg.lstsq),
         },

@@ -96,6 +96,7 @@ extern "C" {
 // For the tests to read and set
 CUstream last_stream;
 int refuses_launches;
+int offered_shared_bytes = 64 * 1024;  // the limit of sm_75
 
 CUresult cuInit(unsigned) { return DONE; }
 CUresult cuDriverGetVersion(int* version) { return give(version, 13000); }
@@ -103,6 +104,7 @@ CUresult cuDeviceGet(CUdevice* device, int index) { return give(device, index); 
 CUresult cuGetErrorString(CUresult, const char** text) { return give(text, "refused by the emulator"); }
 
 CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice) {
+    if (attribute == 97) return give(value, offered_shared_bytes);
     if (attribute != 75 && attribute != 76) return INVALID_VALUE;
     return give(value, attribute == 75 ? 8 : 6);
 }
@@ -137,7 +139,7 @@ CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* 
 }
 
 CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
-    if (attribute != 8 || value > 64 * 1024) return INVALID_VALUE;  // the limit of sm_75
+    if (attribute != 8 || value > offered_shared_bytes) return INVALID_VALUE;
     return give(&reinterpret_cast<Kernel*>(function)->most_shared_bytes, static_cast<unsigned>(value));
 }
 

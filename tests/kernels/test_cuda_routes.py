@@ -170,7 +170,7 @@ FAULTS = {
     "differs from the reference by nan": lambda patch: spoil(patch, np.nan),
     "NVRTC was not found": remove_nvrtc,
     "driver was not found": remove_driver,
-    "cuFuncSetAttribute failed": lambda patch: patch.setattr(driver, "MOST_SHARED_BYTES", 2**17),
+    "cuFuncSetAttribute failed": lambda patch: patch.setattr(driver, "_most_shared_bytes", lambda gpu: 2**17),
 }
 
 
@@ -182,6 +182,16 @@ def test_a_kernel_that_cannot_be_trusted_is_left_out_with_its_reason(reason, rou
     FAULTS[reason](monkeypatch)
     assert_array_equal(solve(method).x, expected.x)
     assert reason in record(kernel).fault
+
+
+@pytest.mark.usefixtures("_without_trials")
+@each_kernel
+def test_a_device_with_less_shared_memory_keeps_its_kernels(route, monkeypatch):
+    solve, method, kernel = ROUTES[route]
+    monkeypatch.setattr(ctypes.c_int.in_dll(emulation.emulator(), "offered_shared_bytes"), "value", 48 * 1024)
+    solve(method)
+    assert record(kernel).fault is None
+    assert record(kernel).launches > 0
 
 
 @pytest.mark.usefixtures("_without_trials")

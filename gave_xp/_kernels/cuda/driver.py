@@ -12,7 +12,7 @@ from . import nvrtc
 from .nvrtc import CudaError
 
 WARP = 32
-# The most shared memory that a thread block can have on every device from sm_75 on.
+# The shared memory that a thread block can have on every device from sm_70 on. Earlier ones have 48 KiB.
 MOST_SHARED_BYTES = 2**16
 # This many thread blocks fill any device. The kernels loop over what is left.
 MOST_BLOCKS = 2**16
@@ -20,6 +20,7 @@ MOST_BLOCKS = 2**16
 # From cuda.h
 CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR = 75
 CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR = 76
+CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN = 97
 CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES = 8
 
 
@@ -66,6 +67,14 @@ def architecture(gpu: Gpu) -> int:
     return 10 * major.value + minor.value
 
 
+def _most_shared_bytes(gpu: Gpu) -> int:
+    """For one thread block of ours."""
+    offered = _ask(
+        "cuDeviceGetAttribute", ctypes.c_int, CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN, _device(gpu)
+    )
+    return min(offered.value, MOST_SHARED_BYTES)
+
+
 def version() -> str:
     """The newest CUDA that the driver supports, such as "13.0"."""
     major, rest = divmod(_ask("cuDriverGetVersion", ctypes.c_int).value, 1000)
@@ -81,6 +90,7 @@ class Module:
         self.fault: str | None = None  # why it is no longer to be used
         compiled = nvrtc.build(nvrtc.library(gpu.cuda_version()), source, architecture(gpu), f"-DBITS={bits}")
         self._context = _ask("cuDevicePrimaryCtxRetain", ctypes.c_void_p, _device(gpu))
+        self.most_shared_bytes = _most_shared_bytes(gpu)
         self._functions: dict[str, ctypes.c_void_p] = {}
         with self._in_context():
             module = _ask("cuModuleLoadData", ctypes.c_void_p, compiled.cubin)
@@ -88,7 +98,10 @@ class Module:
                 function = _ask("cuModuleGetFunction", ctypes.c_void_p, module, f"{kernel}_{bits}".encode())
                 # Unasked, a thread block gets no more than 48 KiB.
                 _call(
-                    "cuFuncSetAttribute", function, CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES, MOST_SHARED_BYTES
+                    "cuFuncSetAttribute",
+                    function,
+                    CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES,
+                    self.most_shared_bytes,
                 )
                 self._functions[kernel] = function
 

@@ -42,7 +42,7 @@ def whole_iteration(gpu: Gpu, iteration: Iteration, problems: SmallProblems, def
         return None
     trial = functools.partial(trials.try_members, iteration, definition)
     module = first_use.checked(members.SOURCES[iteration], gpu, problems.A.backend, trial)
-    if module is None:
+    if module is None or members.shared_bytes(problems) > module.most_shared_bytes:
         return None
 
     def twin(start: Vectors, goal: Numbers, most_steps: int) -> tuple[Vectors, Counts]:
