@@ -4,13 +4,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._backends import Products, library_of
 from .._kernels.choose import WholeSolver
 from .._operators import Operator
 from .._problems import System
-from .._types import HostArray
 
 
 class Loaded:
@@ -30,14 +27,3 @@ class Loaded:
 def may_change(matrix: Any, is_copied: bool) -> bool:
     """An optimiser changes tensors in place, and with them any operator that is built on them."""
     return isinstance(matrix, Products) or (library_of(matrix) == "torch" and not is_copied)
-
-
-def fingerprint(M: Operator) -> bytes:
-    """A product with a fixed vector, to the last bit.
-
-    A tensor's version counter would not do: an update through `.data` passes it by, and an operator has none. If the
-    last bits vary by themselves, as on some GPUs, that costs only speed.
-    """
-    backend = M.backend
-    image: HostArray = backend.get(M.matvec(backend.probe((M.groups, 1, M.shape[1]))))
-    return np.ascontiguousarray(image).tobytes()

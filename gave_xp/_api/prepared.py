@@ -15,14 +15,14 @@ from .._derivatives import Solution, Solved, attach, prepare, transformed
 from .._kernels import fallback
 from .._kernels.answer import Answer
 from .._kernels.choose import WholeSolver
-from .._operators import Operator
+from .._operators import Fingerprint, Operator
 from .._problems import Problem, System
 from .._result import ConvergenceWarning, Result
 from .._types import ArrayLike, Shape, Vectors
 from .._warn import warn
 from . import whole
 from .inputs import as_array, as_vectors, lay_out
-from .loaded import Loaded, fingerprint, may_change
+from .loaded import Loaded, may_change
 from .loading import is_mapped, load_vectors, size_of
 from .options import DEFAULT_RTOL, Options, parse
 from .placement import backend_for, delivered, warn_of_hidden_parameters, warn_of_lost_derivatives
@@ -253,7 +253,7 @@ class Prepared(Generic[_Result]):
         watched = [k for k, M in enumerate(self._matrices) if self._is_reused and may_change(M, self._has_copies)]
         if watched:
             operators = self._load(given, call.layout)
-            key += tuple(fingerprint(operators[k]) for k in watched)
+            key += tuple(Fingerprint(operators[k]) for k in watched)
         kept = self._loaded
         if kept is None or kept.key != key:
             kept = self._loaded = Loaded(operators or self._load(given, call.layout), self._build_system, key)

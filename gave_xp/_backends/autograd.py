@@ -1,8 +1,9 @@
 """A caller's arguments as parts of torch's graph, in reverse and in forward mode."""
 
 import contextlib
+import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from .._types import Array, ArrayLike
 from . import factors, implicit
 from .base import Backend
 from .choice import csr_parts, is_sparse, to_numpy
-from .factors import DenseFactor, DiagonalFactor, Factor, OperatorFactor, SparseFactor
+from .factors import DenseFactor, DiagonalFactor, Factor, LeadingFactor, OperatorFactor, SparseFactor
 from .products import Products
 from .pytorch import quiet_sparse
 from .transforms import Uses, depth, is_tracked, is_wrapped, outside_transforms
@@ -33,9 +34,36 @@ def recording(tensor: Array) -> Iterator[None]:
             yield
 
 
+def frozen_copy(tensor: Array) -> Array:
+    """It keeps the present values, and passes its derivatives on to the tensor."""
+    with recording(tensor):
+        frozen = tensor.clone()
+        if frozen.requires_grad and not is_wrapped(frozen):
+            frozen.__deepcopy__ = _DeepCopy(tensor, frozen.detach())
+    return frozen
+
+
+class _DeepCopy(NamedTuple):
+    """torch copies only the leaves of a graph. A copy of a model is to get its gradients in its own parameters."""
+
+    source: Array
+    values: Array
+
+    def __call__(self, memo: dict[int, Any]) -> Array:
+        other = frozen_copy(copy.deepcopy(self.source, memo) if self.source.is_leaf else self.source)
+        with torch.no_grad():
+            other.copy_(self.values)
+        other.__deepcopy__ = other.__deepcopy__._replace(values=self.values)
+        return other
+
+    def __reduce__(self) -> Any:
+        return type(None), ()  # a pickled tensor becomes a leaf
+
+
 class Autograd:
     """What the code that states the derivatives needs of torch."""
 
+    detach = staticmethod(torch.detach)
     times = staticmethod(factors.times)
     transposed = staticmethod(factors.transposed)
     newton_step = staticmethod(implicit.newton_step)
@@ -43,10 +71,14 @@ class Autograd:
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
+        self.xp = backend.xp
+        self._operators: dict[Products, bool] = {}  # whether each has parameters, which takes a product to find out
 
     def is_tracked(self, value: ArrayLike) -> bool:
         if isinstance(value, Products):
-            return value.takes_tensors and self._has_parameters(value)
+            if value not in self._operators:
+                self._operators[value] = value.takes_tensors and self._has_parameters(value)
+            return self._operators[value]
         return isinstance(value, torch.Tensor) and is_tracked(value)
 
     def _has_parameters(self, operator: Products) -> bool:
@@ -67,6 +99,9 @@ class Autograd:
 
     def diagonal(self, value: ArrayLike) -> Factor:
         return DiagonalFactor(self.tensor(value), is_tracked=self.is_tracked(value))
+
+    def leading(self, rows: int, columns: int) -> Factor:
+        return LeadingFactor(None, (rows, columns))
 
     def matrix(self, value: ArrayLike) -> Factor:
         """A matrix of any kind, or a number or a vector that stands for a diagonal one."""
@@ -115,7 +150,7 @@ def _refuse_second_derivatives(values: Array) -> None:
         if torch.is_grad_enabled():
             raise RuntimeError(_NO_SECOND_DERIVATIVES)
 
-    if depth() > 1 and is_wrapped(values):
+    if is_wrapped(values) and depth() > 1:
         raise RuntimeError(_NO_SECOND_DERIVATIVES)
     if values.requires_grad and not is_wrapped(values):  # a transform records a graph even for a first derivative
         values.register_hook(check)

@@ -213,6 +213,10 @@ class Backend:
         transposed_inverses = self.solve(matrices, identities)
         return lambda vectors: vectors @ transposed_inverses
 
+    def factor_both_ways(self, matrices: Matrices) -> tuple[Solve, Solve]:
+        """Solves with the matrices, and with their transposes."""
+        return functools.partial(self.solve, matrices), functools.partial(self.solve, matrices.mT)
+
     def gram(self, matrices: Matrices) -> Matrices:
         """MᵀM for each matrix of a stack."""
         return matrices.mT @ matrices

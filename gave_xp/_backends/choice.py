@@ -114,6 +114,8 @@ def choose(arguments: dict[str, Any], library: str | None, device: Any, dtype: A
         raise ValueError(f"backend must be one of {', '.join(map(repr, BACKENDS))}, not {library!r}")
     bits = _bits(list(arguments.values()), dtype)
     foreign = {name: value for name, value in arguments.items() if library_of(value) != "numpy"}
+    if library == "torch" or "torch" in map(library_of, foreign.values()):
+        _module("torch").refuse_tracing()
     own = {name: value for name, value in foreign.items() if library in (None, library_of(value))}
     example = None
     if own:

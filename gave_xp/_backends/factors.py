@@ -67,6 +67,19 @@ class DiagonalFactor(Factor):
 
 
 @dataclasses.dataclass(frozen=True)
+class LeadingFactor(Factor):
+    """The identity, cut off or filled up with zeros to this shape. It has no values."""
+
+    shape: tuple[int, int]
+
+    def times(self, x: Array) -> Array:
+        return torch.nn.functional.pad(x, (0, self.shape[0] - self.shape[1]))
+
+    def transposed(self) -> Factor:
+        return dataclasses.replace(self, shape=self.shape[::-1])
+
+
+@dataclasses.dataclass(frozen=True)
 class SparseFactor(Factor):
     """Written on the stored values, so that the gradient has the matrix's pattern and is never dense."""
 

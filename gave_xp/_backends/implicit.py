@@ -9,11 +9,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import torch
-from torch.autograd import forward_ad
 
 from .._types import Array
 from .factors import Factor, Term, times, transposed
-from .transforms import batch_first, is_transforming, uncompiled
+from .pytorch import refuse_tracing
+from .transforms import batch_first, is_transforming, private, uncompiled
 
 
 class Solves(Protocol):
@@ -64,6 +64,7 @@ def newton_step(solves: Solves, n: int, terms: list[Term], residual: Array, memb
 
 
 def _solve_plainly(system: _System, r: Array, members: Array) -> Array:
+    refuse_tracing()
     d = system.solves(r.detach(), members, transposed=system.is_transposed, is_tangent=system.is_tangent)
     return d.to(r.dtype, copy=True)  # forward mode does not allow a function to return a view
 
@@ -113,7 +114,7 @@ class _Solve(torch.autograd.Function):
     def jvp(context: Any, _: None, r_tangent: Array | None, __: None, *tangents: Array | None) -> Array:
         context.has_tangent = True
         # torch switches forward mode off in here, and an outer `jvp` would then take all this for a constant.
-        with forward_ad._set_fwd_grad_enabled(True):
+        with private("autograd.forward_ad._set_fwd_grad_enabled")(True):
             d, *values = map(_without_tangent, context.saved_tensors)
             system = context.system.with_values(values)
             r = d.new_zeros(context.r_shape) if r_tangent is None else r_tangent
@@ -140,7 +141,7 @@ def _without_tangent(tensor: Array) -> Array:
 
     An operator's values are None.
     """
-    return None if tensor is None else torch._unpack_dual(tensor, 0).primal
+    return None if tensor is None else private("_unpack_dual")(tensor, 0).primal
 
 
 def first_order_only(tensor: Array, why: str) -> Array:

@@ -1,6 +1,8 @@
 """PyTorch, on any of its devices."""
 
 import contextlib
+import functools
+import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator
@@ -47,6 +49,23 @@ def find_device(device: Any) -> Any:
         return torch.empty(0, device=device).device  # which gives a bare "cuda" its index
     except (AssertionError, ImportError, RuntimeError) as error:
         raise RuntimeError(f"torch has no device '{device}'; it finds {', '.join(devices())}") from error
+
+
+def refuse_tracing() -> None:
+    """A trace would keep the first answer, or the first choice of steps, for all later inputs."""
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    if getattr(torch.compiler, "is_exporting", bool)():
+        tracer = "torch.export"
+    elif torch.jit.is_tracing():
+        tracer = "torch.jit.trace"
+    elif getattr(proxies, "get_proxy_mode", lambda: None)() is not None:
+        tracer = "make_fx, which torch.export and torch.func.linearize use"
+    else:
+        return
+    raise RuntimeError(
+        f"a solve cannot be traced by {tracer}: its steps depend on the data. "
+        "Call it outside the traced code, or use torch.compile."
+    )
 
 
 def to_numpy(tensor: Array) -> HostArray:
@@ -148,16 +167,23 @@ class TorchBackend(Backend):
         return self.factor(matrices)(vectors)
 
     def factor(self, matrices: Array) -> Solve:
+        return self.factor_both_ways(matrices)[0]
+
+    def factor_both_ways(self, matrices: Array) -> tuple[Solve, Solve]:
         if self.device.type == "mps":  # it has no `lu_solve` before torch 2.14
-            transposed_inverses = torch.linalg.inv_ex(matrices).inverse.mT
-            return lambda vectors: vectors @ transposed_inverses
+            inverses = torch.linalg.inv_ex(matrices).inverse
+            return lambda vectors: vectors @ inverses.mT, lambda vectors: vectors @ inverses
         if self.on_host and len(matrices) > 1 and matrices.shape[-1] > _LARGEST_BATCHED_LU:
             factors = [torch.linalg.lu_factor_ex(matrix) for matrix in matrices]
             lu = torch.stack([factor.LU for factor in factors])
             pivots = torch.stack([factor.pivots for factor in factors])
         else:
             lu, pivots, _ = torch.linalg.lu_factor_ex(matrices)
-        return lambda vectors: torch.linalg.lu_solve(lu, pivots, vectors.mT).mT
+
+        def solve(adjoint: bool, vectors: Array) -> Array:
+            return torch.linalg.lu_solve(lu, pivots, vectors.mT, adjoint=adjoint).mT
+
+        return functools.partial(solve, False), functools.partial(solve, True)
 
     def csr_indices(self, indices: Array, pointers: Array, shape: Shape) -> tuple[Array, Array]:
         dtype = torch.promote_types(indices.dtype, pointers.dtype)  # they must match

@@ -70,8 +70,9 @@ def copy_of(matrix: ArrayLike) -> ArrayLike:
 
 
 def _tracked_copy(tensor: Array) -> Array:
-    with recording(tensor):
-        return tensor.clone()
+    from . import autograd
+
+    return autograd.frozen_copy(tensor)
 
 
 # `torch.func` and `torch.compile`: see `transforms`.

@@ -5,6 +5,7 @@ tensors underneath, with every `vmap` turned into a leading dimension by the fun
 """
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -18,20 +19,45 @@ from .choice import is_sparse
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _UNCOMPILED: dict[Any, Any] = {}  # not `functools.cache`, which the compiler warns of
+_DEPTH = "_C._functorch.get_dynamic_layer_stack_depth"
+
+
+def _find(name: str) -> Any:
+    return functools.reduce(lambda found, part: getattr(found, part, None), name.split("."), torch)
+
+
+def private(name: str) -> Any:
+    """A function of torch's that has no public counterpart. A plain solve and its backward pass do without them."""
+    function = _find(name)
+    if function is None:
+        raise RuntimeError(
+            f"torch {torch.__version__} lacks torch.{name}, which gave_xp needs for torch.func and for forward mode. "
+            "Use backward() or torch.autograd.grad, or another version of torch."
+        )
+    return function
 
 
 def is_transforming() -> bool:
-    """Whether this code is called from inside a transform of `torch.func`."""
-    return torch._C._are_functorch_transforms_active()
+    """Whether this code is called from inside a transform of `torch.func`. If torch will not say, it is not."""
+    ask = getattr(torch._C, "_are_functorch_transforms_active", None) or _find(_DEPTH)
+    return ask is not None and bool(ask())
 
 
 def depth() -> int:
     """How many transforms are around this code."""
-    return torch._C._functorch.get_dynamic_layer_stack_depth()
+    return private(_DEPTH)()
 
 
 def is_wrapped(value: Any) -> bool:
-    return isinstance(value, torch.Tensor) and torch._C._functorch.is_functorch_wrapped_tensor(value)
+    if not isinstance(value, torch.Tensor):
+        return False
+    if ask := _find("_C._functorch.is_functorch_wrapped_tensor"):
+        return ask(value)
+    try:
+        value.untyped_storage()
+    except NotImplementedError as error:  # a wrapper has none
+        return "Sparse" not in str(error)
+    return False
 
 
 def is_tracked(tensor: Array) -> bool:
@@ -41,20 +67,24 @@ def is_tracked(tensor: Array) -> bool:
     if is_transforming():
         uses = Uses(tensor)
         return (uses.has_gradient and torch.is_grad_enabled()) or uses.has_tangent
+    if _find(_DEPTH) is None and is_wrapped(tensor):
+        depth()  # which says why the transform went unnoticed
     return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def underlying(tensor: Array) -> Array:
     """The numbers inside all wrappers, on the host. They have a dimension for each `vmap`, so are only for show."""
     while is_wrapped(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
+        tensor = private("_C._functorch.get_unwrapped")(tensor)
     with outside_transforms(tensor):
         return tensor.numpy(force=True)
 
 
 def outside_transforms(tensor: Array) -> contextlib.AbstractContextManager[Any]:
     """For work on a sparse tensor that no transform has wrapped. They would wrap the results, and cannot."""
-    return contextlib.nullcontext() if is_wrapped(tensor) else torch._C._DisableFuncTorch()
+    if is_wrapped(tensor) or not is_transforming():
+        return contextlib.nullcontext()
+    return private("_C._DisableFuncTorch")()
 
 
 def uncompiled(function: _Function) -> _Function:
@@ -63,8 +93,15 @@ def uncompiled(function: _Function) -> _Function:
     if "torch._dynamo" not in sys.modules:
         return function
     if function not in _UNCOMPILED:
-        _UNCOMPILED[function] = torch.compiler.disable(function)
+        _UNCOMPILED[function] = _disabled(function)
     return _UNCOMPILED[function]
+
+
+def _disabled(function: _Function) -> _Function:
+    try:
+        return torch.compiler.disable(function, reason="a solve cannot be traced: its steps depend on the data")
+    except TypeError:  # an older torch takes no reason
+        return torch.compiler.disable(function)
 
 
 def batch_first(tensor: Array, dimension: int | None, ndim: int) -> Array:

@@ -5,12 +5,39 @@ function here writes F and J in the caller's own tensors, so that autograd diffe
 No iteration is recorded, so memory does not grow with their number.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from .._backends import Products
-from .._problems import LCP, Gave, Ridge
+from .._problems import LCP, Gave, Problem, Ridge
+from .._result import Result
 from .._types import Array
-from .solution import Solved
+from .sensitivity import Sensitivity
+from .solution import Solution
+
+
+class Solved(NamedTuple):
+    """A result, and what its derivatives will need."""
+
+    result: Result
+    is_complete: bool  # whether every member was solved
+    marks: dict[str, Array]  # arrays in the caller's layout, which `vmap` maps like the result's own
+    kind: type[Problem] | None = None
+    sensitivity: Any = None
+
+
+def prepare(solution: Solution, result: Result) -> Solved:
+    """The part that works on plain tensors."""
+    sensitivity = Sensitivity(solution)
+    marks = {"members": sensitivity.members}
+    if has_weight(solution.kind, solution.operators[0].shape):
+        marks["weight"] = sensitivity.weights[sensitivity.members][..., None]
+    return Solved(result, bool(solution.solved.all()), marks, solution.kind, sensitivity)
+
+
+def has_weight(kind: type[Problem], shape: tuple[int, int]) -> bool:
+    """Whether the problem is a tall equation."""
+    return issubclass(kind, Gave) and shape[0] > shape[1]
 
 
 def attach(autograd: Any, arrays: dict[str, Any], solved: Solved) -> dict[str, Array]:
@@ -24,18 +51,13 @@ def attach(autograd: Any, arrays: dict[str, Any], solved: Solved) -> dict[str, A
     return formulas.of_ridge() if issubclass(solved.kind, Ridge) else formulas.of_nnls()
 
 
-def _change(value: Array) -> Array:
-    """Zeros with the derivatives of `value`. Adding them leaves a verified answer as it is, to the last bit."""
-    return value - value.detach()
-
-
 class _Formulas:
     """A Jacobian is given as a list of terms, and a term as a list of factors. Constant terms may be left out."""
 
     def __init__(self, autograd: Any, arrays: dict[str, Any], solved: Solved) -> None:
         assert solved.sensitivity is not None
         self.autograd = autograd
-        self.xp = autograd.backend.xp
+        self.xp = autograd.xp
         self.arrays = arrays
         self.result: Any = solved.result
         self.sensitivity = solved.sensitivity
@@ -47,11 +69,15 @@ class _Formulas:
     def _argument(self, name: str) -> Array:
         return self.autograd.tensor(self.arrays[name])
 
-    def _step(self, F: Array, terms: list[Any], solves: Any = None) -> Array:
+    def _change(self, value: Array) -> Array:
+        """Zeros with the derivatives of `value`. Adding them leaves a verified answer as it is, to the last bit."""
+        return value - self.autograd.detach(value)
+
+    def _step(self, F: Array, terms: list[Any], solves: Any = None, length: int | None = None) -> Array:
         """J⁻¹F."""
         if self.with_parameters:
             terms = []  # only higher derivatives use them
-        n = self.result.x.shape[-1]
+        n = length or self.result.x.shape[-1]
         step = self.autograd.newton_step(solves or self.sensitivity, n, terms, F, self.marks["members"])
         return self._within_known_order(step)
 
@@ -88,44 +114,46 @@ class _Formulas:
         terms = [self._term_of_equation(name) for name in ("A", "B") if self.arrays[name].ndim >= 2]
         weight = autograd.diagonal(self.marks["weight"])  # so that JᵀJ stays in the floating-point range
         transposes = [[*autograd.transposed(term), weight] for term in terms]
-        r = _change(sum(autograd.times(term, x) for term in terms) - b)
+        r = self._change(sum(autograd.times(term, x) for term in terms) - b)
         F = sum(autograd.times(transpose, r) for transpose in transposes)
         normal_terms = [[*transpose, *term] for transpose in transposes for term in terms]
         return self._step(F, normal_terms, self.sensitivity.of_normal_equations)
 
-    def _on_bounds(self) -> Array:
-        """x, with each entry that is held at a bound following the caller's own tensor of bounds."""
+    def _on_bounds(self, w: Callable[[], Array]) -> Array:
+        """x, with each entry that is at a bound following the caller's own tensor of bounds."""
         xp = self.xp
         x = self.result.x
         if not any(self.autograd.is_tracked(self.arrays[name]) for name in ("lower", "upper")):
             return x
-        bound = xp.where(self.marks["is_nearer_lower"], self._argument("lower"), self._argument("upper"))
-        return x + _change(xp.where(self.marks["is_free"], 0.0, bound))
+        lower, upper = self._argument("lower"), self._argument("upper")
+        is_at_lower = (x <= lower) & ((lower < upper) | (w() >= 0))
+        return x + self._change(xp.where(is_at_lower, lower, xp.where(x >= upper, upper, 0.0)))
 
     def of_lcp(self) -> dict[str, Array]:
         autograd = self.autograd
-        xp = self.xp
-        is_free = self.marks["is_free"]
         M = autograd.matrix(self.arrays["M"])
-        x = self._on_bounds()
-        F = M.times(x) + self._argument("q")
-        step = self._step(F, [[M, autograd.diagonal(is_free)]])
-        still = self._step(F, [], self.sensitivity.of_constant_entries)
-        return {"x": x - xp.where(is_free, step, still), "w": self.result.w + xp.where(is_free, still, step)}
+        x = self._on_bounds(lambda: self.result.w)
+        n = x.shape[-1]
+        F = self._argument("q")
+        if M.is_tracked or x is not self.result.x:
+            F = M.times(x) + F
+        step = self._step(F, [[M, autograd.leading(n, 2 * n)]], length=2 * n)
+        return {"x": x - step[..., :n], "w": self.result.w + step[..., n:]}
 
     def of_nnls(self) -> dict[str, Array]:
         autograd = self.autograd
         xp = self.xp
         L = autograd.matrix(self.arrays["L"])
-        x = self._on_bounds()
-        misfit = L.times(x) - self._argument("c")
+        c = self._argument("c")
+        x = self._on_bounds(lambda: L.transposed().times(L.times(self.result.x) - c))
+        misfit = L.times(x) - c
         F = L.transposed().times(misfit)
         step = self._step(F, [[L.transposed(), L]])  # it is zero at the bounds, whatever F is
         fields = {"x": x - step}
         if self._has_tensor_norm():
             # The step takes Fᵀ·step off the squared misfit. In this form a first derivative needs no solve.
             norm = self._norm_as_divisor()
-            lowered = xp.sum(_change(F) / norm * (step / norm), axis=-1)
+            lowered = xp.sum(self._change(F) / norm * (step / norm), axis=-1)
             fields["residual_norm"] = self._residual_norm(xp.sum((misfit / norm) ** 2, axis=-1) - lowered)
         return fields
 
@@ -154,4 +182,4 @@ class _Formulas:
     def _residual_norm(self, relative_square: Array) -> Array:
         """The result's own, with the derivatives of its square over the present value of that. At zero it has none."""
         norm = self.result.residual_norm
-        return self._within_known_order(norm * self.xp.sqrt(1 + _change(relative_square)))
+        return self._within_known_order(norm * self.xp.sqrt(1 + self._change(relative_square)))

@@ -60,6 +60,10 @@ class Inverse:
             self._least_norm = self._prepare_least_norm(norms)
             self.is_singular[self._doubtful] = self._least_norm.is_singular
 
+    @property
+    def is_iterative(self) -> bool:
+        return isinstance(self.J, Jacobian)
+
     def solve(self, r: Vectors, transposed: bool = False) -> Vectors:
         """J⁺r or (Jᵀ)⁺r."""
         least_norm = self._least_norm

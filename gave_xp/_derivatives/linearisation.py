@@ -1,64 +1,19 @@
 """A problem on the linear piece that its solution lies on, which is all that a derivative needs of it."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._batch import Members, spread
-from .._linear import Jacobian, LinearSolver
+from .._batch import spread
+from .._linear import Jacobian
 from .._problems import LCP, Complementarity, Gave, Problem, Ridge
 from .._problems.scaling import sinkhorn
-from .._types import Indices, Mask, Vectors
+from .._types import Mask, Vectors
+from .active_set import ActiveSet, active_set
 from .inverse import Inverse, Norms
-
-# Entries of the Jacobians that are formed at once: enough for one call to LAPACK to hide its overhead.
-_PIECE_ENTRIES = 2**22
-_UNCHANGED = 100  # in ε: two products with the same matrices agree to this, on any threads
-
-
-class Piece(NamedTuple):
-    """Some members, each in a group of its own."""
-
-    positions: Indices
-    J: Jacobian
-    members: Members
-
-    def of(self, vectors: Vectors) -> Vectors:
-        """These members' vectors, as (members, 1, length)."""
-        return _one_to_a_group(self.members, vectors)
-
-
-def _one_to_a_group(members: Members, vectors: Vectors) -> Vectors:
-    xp = members.backend.xp
-    chosen = members.of_vectors(vectors)
-    count = members.positions.size
-    return xp.broadcast_to(xp.reshape(chosen, (-1, 1, chosen.shape[-1])), (count, 1, chosen.shape[-1]))
-
-
-def pieces(J: Jacobian, batch: tuple[int, int], wanted: Mask) -> Iterator[Piece]:
-    """The `wanted` members, as many at a time as can be solved for together."""
-    positions = np.flatnonzero(wanted)
-    at_once = 1
-    if J.solver is LinearSolver.DENSE:
-        at_once = _PIECE_ENTRIES // max(1, *J.shape) // max(1, J.shape[1])
-    elif J.solver is LinearSolver.KRYLOV:
-        at_once = positions.size
-    at_once = max(1, at_once)
-    for start in range(0, positions.size, at_once):
-        members = Members(J.backend, batch, positions[start : start + at_once])
-        p = None if J.p is None else _one_to_a_group(members, J.p)
-        q = _one_to_a_group(members, J.q)
-        own = dataclasses.replace(J, P=J.P.select(members), Q=J.Q.select(members), p=p, q=q)
-        yield Piece(members.positions, own, members)
-
-
-def data_eps(problem: Problem) -> float:
-    """How well the Jacobian's entries are known. An LCP's M may have come in less than the working precision."""
-    return problem.given.eps if isinstance(problem, LCP) else problem.backend.eps
+from .pieces import Piece, data_eps
 
 
 class Linearisation(NamedTuple):
@@ -76,18 +31,19 @@ class Linearisation(NamedTuple):
         return Inverse(piece.J, data_eps(self.problem), Norms(piece.of(self.x_unit), 1 / piece.of(self.r_unit)))
 
 
-def of_equation(problem: Gave, x: Vectors) -> Callable[[], Linearisation]:
-    check_unchanged = _watch_matrices(problem, "A or B")
-    balanced = functools.cache(lambda: _balanced(problem, x))
+def linearise(problem: Problem, answer: Vectors, wanted: Mask) -> Linearisation:
+    """At the answer that the caller gets. It holds for the `wanted` members."""
+    x = problem.start(problem.backend.cast(answer))
+    if isinstance(problem, Complementarity):
+        return _of_complementarity(problem, active_set(problem, x, answer, wanted))
+    if isinstance(problem, Ridge):
+        gap = problem.backend.xp.where(problem.system.lam != problem.system.mu, abs(x), math.inf)
+        return Linearisation(problem, x, problem.jacobian(x), problem.unit, problem.unit, problem.w_unit, gap)
+    assert isinstance(problem, Gave)
+    return _of_equation(problem, x)
 
-    def checked() -> Linearisation:
-        check_unchanged()
-        return balanced()
 
-    return checked
-
-
-def _balanced(problem: Gave, x: Vectors) -> Linearisation:
+def _of_equation(problem: Gave, x: Vectors) -> Linearisation:
     """With rows and columns of like size, so that no units make J look singular."""
     backend = problem.backend
     xp = backend.xp
@@ -108,54 +64,10 @@ def _balanced(problem: Gave, x: Vectors) -> Linearisation:
     return Linearisation(balanced, x, balanced.jacobian(x), unit, unit, r_unit, xp.where(has_kink, abs(x), math.inf))
 
 
-def of_ridge(problem: Ridge, x: Vectors) -> Callable[[], Linearisation]:
-    gap = problem.backend.xp.where(problem.system.lam != problem.system.mu, abs(x), math.inf)
-    return _unless_changed(
-        Linearisation(problem, x, problem.jacobian(x), problem.unit, problem.unit, problem.w_unit, gap), "L"
-    )
-
-
-def of_complementarity(
-    problem: Complementarity, t: Vectors, is_free: Vectors, gap: Vectors
-) -> Callable[[], Linearisation]:
+def _of_complementarity(problem: Complementarity, active: ActiveSet) -> Linearisation:
     """The unknowns are x where it is free, and −w where it is held at a bound."""
-    free = problem.backend.cast(is_free)
+    free = problem.backend.cast(active.is_free)
     x_unit = problem.unit * free
-    d_unit = x_unit
-    name = "L"
-    if isinstance(problem, LCP):
-        d_unit = x_unit + problem.w_unit * (1 - free)
-        name = "M"
+    d_unit = x_unit + problem.w_unit * (1 - free) if isinstance(problem, LCP) else x_unit
     J = problem.pencil(free, 1 - free)
-    return _unless_changed(Linearisation(problem, t, J, d_unit, x_unit, problem.w_unit, gap), name)
-
-
-def _unless_changed(linearisation: Linearisation, name: str) -> Callable[[], Linearisation]:
-    """Stored matrices were copied when they were scaled, but an operator is the caller's own."""
-    if linearisation.problem.traits.has_entries:
-        return lambda: linearisation
-    check_unchanged = _watch_matrices(linearisation.problem, name)
-
-    def checked() -> Linearisation:
-        check_unchanged()
-        return linearisation
-
-    return checked
-
-
-def _watch_matrices(problem: Problem, names: str) -> Callable[[], None]:
-    """A test that the matrices are as they are now. They may be the caller's own, and autograd may not watch them."""
-    backend = problem.backend
-
-    def fingerprint() -> Vectors:
-        probe = backend.probe((problem.batch[0], 1, problem.shape[1]))
-        with backend.scope():
-            return backend.xp.concat([M.matvec(probe) for M in problem.matrices], axis=-1)
-
-    before = fingerprint()
-
-    def check() -> None:
-        if not bool(backend.xp.all(abs(fingerprint() - before) <= _UNCHANGED * backend.eps * backend.max_abs(before))):
-            raise RuntimeError(f"x has no gradient: {names} was modified in place after the solve")
-
-    return check
+    return Linearisation(problem, active.t, J, d_unit, x_unit, problem.w_unit, active.gap)

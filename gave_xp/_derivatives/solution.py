@@ -1,19 +1,17 @@
-"""What a front door hands over after a solve, and what is kept of it for the derivatives."""
+"""What a front door hands over after a solve."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends import Backend
+from .._backends import Backend, library_of
 from .._batch import Layout
 from .._operators import Operator
-from .._problems import Complementarity, Gave, Problem, Ridge
-from .._result import Result
-from .._types import Array, Mask, Vectors
-from . import linearisation
-from .active_set import active_set
-from .sensitivity import Sensitivity
+from .._problems import Problem
+from .._types import Mask, Vectors
+
+_IN_OPERATORS = ("A", "B", "M", "L", "lam", "mu")
 
 
 class Solution(NamedTuple):
@@ -31,42 +29,12 @@ class Solution(NamedTuple):
     pose: Callable[[dict[str, Any]], Problem]
     load: Callable[[], list[Operator]]  # `operators` once more, to see whether the caller's matrices have changed
 
+    def with_own_vectors(self) -> "Solution":
+        """With copies of the right-hand side and the bounds, which the caller is free to overwrite."""
+        vectors = {name: value for name, value in self.arrays.items() if name not in (*_IN_OPERATORS, "x0")}
+        return self._replace(arrays=self.arrays | {name: self._copy(value) for name, value in vectors.items()})
 
-class Solved(NamedTuple):
-    """A result, and what its derivatives will need."""
-
-    result: Result
-    is_complete: bool  # whether every member was solved
-    marks: dict[str, Array]  # arrays in the caller's layout, which `vmap` maps like the result's own
-    kind: type[Problem] | None = None
-    sensitivity: Sensitivity | None = None
-
-
-def prepare(solution: Solution, result: Result) -> Solved:
-    """The part that works on plain tensors."""
-    given, layout, solved = solution.given, solution.layout, solution.solved
-    problem = solution.pose(solution.arrays)
-    x = problem.start(problem.backend.cast(solution.x))
-    numbers = given.put(np.arange(solved.size).reshape(layout.groups, layout.shared, 1))
-    marks = {"members": layout.restore(numbers)[..., 0]}
-    weights = None
-    if isinstance(problem, Complementarity):
-        active = active_set(problem, x, solution.x, solved)
-        linearise = linearisation.of_complementarity(problem, active.t, active.is_free, active.gap)
-        marks["is_free"] = layout.restore(active.is_free)
-        marks["is_nearer_lower"] = layout.restore(active.is_nearer_lower)
-    elif isinstance(problem, Ridge):
-        linearise = linearisation.of_ridge(problem, x)
-    else:
-        assert isinstance(problem, Gave)
-        linearise = linearisation.of_equation(problem, x)
-        weights = _inverse_sizes(problem)
-        marks["weight"] = weights[marks["members"]][..., None]
-    sensitivity = Sensitivity(given, solved, linearise, weights)
-    return Solved(result, bool(solved.all()), marks, solution.kind, sensitivity)
-
-
-def _inverse_sizes(problem: Gave) -> Array:
-    """For each member, 1 over the size of its matrices if that is extreme, and else 1."""
-    divisors = np.ones(1) if problem.system.divisors is None else problem.system.divisors
-    return problem.backend.put(np.broadcast_to(1 / divisors[:, None], problem.batch).flatten())
+    def _copy(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value.copy()
+        return self.given.copy(self.given.adopt(value)) if library_of(value) == "torch" else value

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends import Backend, call_unwrapped, is_wrapped
 from .._types import Array
-from .solution import Solved
+from .formulas import Solved
 
 
 def solve(

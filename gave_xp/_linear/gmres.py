@@ -13,14 +13,14 @@ _STEPS = 16
 _STAGNATED = 0.995
 
 
-def solve(M: Operator, r: Vectors, rtol: float | None) -> tuple[Vectors, bool]:
+def solve(M: Operator, r: Vectors, rtol: float | None, most_steps: int = 0) -> tuple[Vectors, bool]:
     """An approximation to M⁻¹r, and whether every member's residual fell by `rtol`."""
     backend = M.backend
     norm = backend.read(backend.norm(r))
     goal = norm * max(rtol or 0.0, 10 * backend.eps)
     d = backend.xp.zeros_like(r)
     left = r
-    for _ in range(30 + math.isqrt(r.shape[-1])):  # as many cycles as a mesh needs
+    for _ in range(math.ceil(most_steps / _STEPS) or 30 + math.isqrt(r.shape[-1])):  # as many cycles as a mesh needs
         d = d + _cycle(M, left)
         left = r - M.matvec(d)
         previous = norm

@@ -30,15 +30,19 @@ def _tolerance(backend: Backend, rtol: float | None) -> float:
 
 
 def positive_definite(
-    backend: Backend, matvec: Callable[[Vectors], Vectors], r: Vectors, rtol: float | None
+    backend: Backend, matvec: Callable[[Vectors], Vectors], r: Vectors, rtol: float | None, most_steps: int = 0
 ) -> Vectors:
-    """Solve Mx = r for a symmetric positive definite M, until the residual has fallen by `rtol`."""
+    """Solve Mx = r for a symmetric positive definite M, until the residual has fallen by `rtol`.
+
+    It gives up on a member whose M turns out to be indefinite or singular.
+    """
     xp = backend.xp
     x = xp.zeros_like(r)
     p = r
     r_squared = backend.norm(r) ** 2
     goal = r_squared * _tolerance(backend, rtol) ** 2
-    for _ in _rounds(r.shape[-1]):
+    ceiling = r_squared / backend.eps  # the square grows by no more than the condition number
+    for _ in range(math.ceil(most_steps / _STEPS_PER_READ)) or _rounds(r.shape[-1]):
         for _ in range(_STEPS_PER_READ):
             live = r_squared > goal
             Mp = matvec(p)
@@ -51,7 +55,7 @@ def positive_definite(
             r_squared = backend.norm(r) ** 2
             beta = _ratio(backend, r_squared, previous, live)
             p = r + beta * p
-        if not backend.read(r_squared > goal).any():
+        if not backend.read((r_squared > goal) & (r_squared < ceiling) & (curvature > 0)).any():
             break
     return x
 

@@ -5,6 +5,7 @@ from .composite import gram, shifted, side_by_side, with_columns_mapped
 from .dense import Dense, spectral_norm_squared
 from .device_sparse import DeviceSparse
 from .diagonal import Diagonal
+from .fingerprint import Fingerprint
 from .matrix_free import MatrixFree
 from .power import dominant_eigenvalue
 from .sparse import Sparse
@@ -14,6 +15,7 @@ __all__ = [
     "Dense",
     "DeviceSparse",
     "Diagonal",
+    "Fingerprint",
     "MatrixFree",
     "Operator",
     "Rows",
