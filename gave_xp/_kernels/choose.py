@@ -294,3 +294,8 @@ def components(graph: Any) -> tuple[int, Indices]:
 def fill_counter() -> Callable[[Any, float], tuple[float, float]] | None:
     """What counts the entries and flops of a sparse factorisation. In Python that would cost more than it saves."""
     return None if fallback.is_switched_off else _compiled("minimum_degree", "count_fill")
+
+
+def sparse_ldl() -> Callable[[Any, HostArray], Any] | None:
+    """What orders and factorises a sparse matrix whose rows times some signs are symmetric. It has no definition."""
+    return None if fallback.is_switched_off else _compiled("factorisations.ldl", "SparseLDL")

@@ -3,7 +3,7 @@
 from .choose import LinearSolver, dense_fits, linear_solver, pseudo_inverse, sparse_fill, suits_woodbury
 from .fill import Fill
 from .jacobian import Jacobian
-from .quasi_definite import LDL
+from .quasi_definite import LDL, ordered
 from .shifted import GeneralSystems, QuasiDefiniteSystems, ShiftedSolve, ShiftedSystems
 from .symmetric_form import SymmetricForm, symmetric_form
 
@@ -19,6 +19,7 @@ __all__ = [
     "SymmetricForm",
     "dense_fits",
     "linear_solver",
+    "ordered",
     "pseudo_inverse",
     "sparse_fill",
     "suits_woodbury",

@@ -1,10 +1,11 @@
 """Solves with a matrix in symmetric form plus a positive diagonal, which may change from one solve to the next."""
 
 import functools
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
+from .._kernels import choose as kernels
 from .._types import HostArray
 from .host_krylov import HostSolve, conjugate_gradients, norm
 from .symmetric_form import SymmetricForm
@@ -14,42 +15,18 @@ _INNER_RTOL = 1e-6
 _LEAST_INNER_RTOL = 1e-13  # about what they can attain
 
 
-class LDL:
-    """QDLDL's factors. Those of a quasi-definite matrix exist in any order (Vanderbei), so one ordering serves all."""
-
-    def __init__(self, form: SymmetricForm) -> None:
-        import scipy.sparse
-
-        M = form.matrix
-        n = M.shape[0]
-        rows = np.repeat(np.arange(n), np.diff(M.indptr))
-        is_lower = M.indices <= rows
-        indptr = np.zeros(n + 1, np.int64)
-        np.cumsum(np.bincount(rows[is_lower], minlength=n), out=indptr[1:])
-        # The lower triangle by rows is the upper one by columns. QDLDL converts anything but a `csc_matrix`.
-        entries = (form.signs[rows] * M.data)[is_lower]
-        self._upper = scipy.sparse.csc_matrix((entries, M.indices[is_lower], indptr), shape=M.shape)
-        self._diagonal_places = indptr[1:] - 1
-        self._diagonal = entries[self._diagonal_places]
-        self._signs = form.signs
-        self._solver: Any = None
+class LDL(Protocol):
+    """The factors of a quasi-definite matrix exist in any order (Vanderbei), so one ordering serves all."""
 
     def factor(self, added: HostArray) -> HostSolve:
         """Solves with the matrix plus diag(added), until the next call. After a zero pivot they give garbage."""
-        import qdldl
+        ...
 
-        self._upper.data[self._diagonal_places] = self._diagonal + self._signs * added
-        if self._solver is not None:
-            self._solver.update(self._upper, upper=True)
-            return self._solve
-        try:
-            self._solver = qdldl.Solver(self._upper, upper=True)
-        except RuntimeError:
-            return lambda r: r * np.nan
-        return self._solve
 
-    def _solve(self, r: HostArray) -> HostArray:
-        return self._solver.solve(self._signs * r)
+def ordered(form: SymmetricForm) -> LDL | None:
+    """None if the compiled loops are switched off."""
+    build = kernels.sparse_ldl()
+    return build(form.matrix, form.signs) if build else None
 
 
 class SchurComplement:
@@ -71,7 +48,9 @@ class SchurComplement:
         self._C.eliminate_zeros()
         self._diagonal = form.matrix.diagonal()
         self._most_steps = most_steps
-        self.has_failed = False  # whether the steps have ever run out
+        self.has_failed = False  # whether the steps have ever run out, or H's diagonal has proved too rough
+        H = form.matrix[self._eliminated][:, self._eliminated]
+        self.is_exact = H.count_nonzero() == np.count_nonzero(H.diagonal())
 
     def factor(self, added: HostArray) -> HostSolve:
         """Approximate solves with the matrix plus diag(added)."""

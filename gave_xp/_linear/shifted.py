@@ -139,9 +139,11 @@ class _RegularisedSystem:
         r = self._movable * r
         while True:
             d, is_sound = self._attempt(r, goal)
+            if isinstance(self._solver, SchurComplement) and not is_sound:
+                self._solver.has_failed |= not self._solver.is_exact
             if self._solver is not self._systems.solver:
                 self._factor(self._ridge)
-            elif is_sound or self._ridge >= _MOST_RIDGE or not isinstance(self._solver, LDL):
+            elif is_sound or self._ridge >= _MOST_RIDGE or isinstance(self._solver, SchurComplement):
                 return self._movable * d
             else:
                 self._factor(self._ridge * _RIDGE_STEP)

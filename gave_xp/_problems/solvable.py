@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels import choose as kernels
 from .._operators import Operator, Storage
 from .._types import HostArray
 from .base import Problem
@@ -107,18 +108,18 @@ def _solve_comparison(diagonal: HostArray, magnitudes: Any) -> HostArray:
 
 def _is_positive_definite(M: Any) -> bool:
     """Whether M + Mᵀ has positive pivots, even with its diagonal lowered by its rounding."""
-    import qdldl
-    import scipy.sparse
-
     diagonal = M.diagonal()
     if not (diagonal > 0).all():
         return False
     lowered = 2 * _ROUNDINGS * np.finfo(float).eps * diagonal
-    try:
-        if isinstance(M, np.ndarray):
+    if isinstance(M, np.ndarray):
+        try:
             np.linalg.cholesky(M + M.T - np.diag(lowered))
-            return True
-        _, pivots, _ = qdldl.Solver((M + M.T - scipy.sparse.diags_array(lowered)).tocsc()).factors()
-    except (np.linalg.LinAlgError, RuntimeError):
+        except np.linalg.LinAlgError:
+            return False
+        return True
+    if (build := kernels.sparse_ldl()) is None:
         return False
-    return bool((pivots > 0).all())
+    ldl = build((M + M.T).tocsr().astype(np.float64), np.ones(diagonal.size))
+    ldl.factor(-lowered.astype(np.float64))
+    return bool((ldl.pivots > 0).all())

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import where
-from .._linear import LDL, GeneralSystems, QuasiDefiniteSystems, ShiftedSystems
+from .._linear import LDL, GeneralSystems, QuasiDefiniteSystems, ShiftedSystems, ordered
 from .._operators import Operator
 from .._problems import Complementarity, Problem
 from .._types import Mask, Numbers, Vectors
@@ -33,13 +33,16 @@ def shifted_systems(problem: Complementarity, refines: bool = True) -> Iterator[
     elif not traits.fill.is_affordable(problem.backend):
         yield QuasiDefiniteSystems(problem.backend, form, traits.fill, None, refines)
     else:
-        idle: list[LDL] = problem.system.kept("idle LDL", list)
+        idle: list[LDL | None] = problem.system.kept("idle LDL", list)
         try:
             ldl = idle.pop()
         except IndexError:
-            ldl = LDL(form)
+            ldl = ordered(form)
         try:
-            yield QuasiDefiniteSystems(problem.backend, form, traits.fill, ldl, refines)
+            if ldl is None:
+                yield GeneralSystems(problem.M, problem.pencil)
+            else:
+                yield QuasiDefiniteSystems(problem.backend, form, traits.fill, ldl, refines)
         finally:
             idle.append(ldl)
 

@@ -4,13 +4,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import qdldl
 import scipy.optimize
 import scipy.sparse as sp
+import scipy.sparse.linalg
 from checks import host, lcp_residual, quietly
 
 import gave_xp as gx
 from gave_xp import _tuning as tuning
+from gave_xp._kernels.cpu.factorisations import ldl
 from gave_xp._kernels.cpu.minimum_degree import count_fill
 from gave_xp._linear import symmetric_form
 from gave_xp._linear.fill import forecast
@@ -125,8 +126,8 @@ def test_a_system_without_bounds_takes_one_step():
 
 def test_one_ordering_serves_batches_and_later_solves(monkeypatch):
     orderings = []
-    original = qdldl.Solver
-    monkeypatch.setattr(qdldl, "Solver", lambda *args, **options: orderings.append(1) or original(*args, **options))
+    original = ldl.analyse
+    monkeypatch.setattr(ldl, "analyse", lambda *args: orderings.append(1) or original(*args))
     G, cost, limits = transport(15, supply=1.2)
     M = saddle(None, G)
     q = np.array([np.r_[cost**power, limits] for power in (1, 2, 3)])
@@ -154,7 +155,7 @@ def test_a_sparse_monotone_matrix_without_a_symmetric_form():
 @pytest.mark.parametrize("form", ["slack", "linear program"])
 @pytest.mark.usefixtures("no_lu")
 def test_a_decision_problem_on_a_random_graph_is_not_factorised(monkeypatch, form):
-    monkeypatch.setattr(qdldl, "Solver", None)
+    monkeypatch.setattr(ldl.SparseLDL, "factor", None)
     n = 2000
     rng = np.random.default_rng(0)
     places = [(np.repeat(np.arange(n), 5), rng.integers(n, size=5 * n)) for _ in range(2)]
@@ -195,11 +196,18 @@ def test_an_iteration_that_fails_gives_way_to_the_factors(monkeypatch):
     ],
     ids=["plane", "cube", "random", "transport", "dense rows"],
 )
-def test_the_count_of_fill_is_near_that_of_real_factors(matrix):
+def test_the_fill_is_near_superlus_and_the_factors_solve(matrix, monkeypatch):
     n = matrix.shape[0]
     graph = sp.csr_array(abs(matrix) + abs(matrix.T) + 1e4 * sp.eye_array(n))
     entries, _ = count_fill(graph, np.inf)
-    assert entries == pytest.approx(qdldl.Solver(graph.tocsc()).factors()[0].nnz + n, rel=0.2)
+    assert entries == pytest.approx(sp.linalg.splu(graph.tocsc(), "MMD_AT_PLUS_A", relax=1).L.nnz, rel=0.25)
+
+    monkeypatch.setattr(ldl, "_UPDATES_PER_CALL", 1e3)
+    rng = np.random.default_rng(0)
+    signs, added, r = rng.choice([-1.0, 1], n), rng.random(n), rng.random(n)
+    M = sp.csr_array(sp.diags_array(signs) @ graph)
+    d = ldl.SparseLDL(M, signs).factor(added)(r)
+    np.testing.assert_allclose(M @ d + added * d, r, atol=1e-12)
 
 
 def test_a_tree_has_wide_fronts_but_no_fill():
@@ -291,3 +299,13 @@ def test_a_loose_bound_on_the_fill_sends_no_plane_mesh_to_krylov_steps(k):
     T = sp.diags_array([-2.5, 2, 0.5], offsets=[-1, 0, 1], shape=(k, k))
     M = sp.csr_array(sp.kronsum(T, T))
     assert tuning.krylov_steps(2 * forecast(M).flops, M.nnz, can_factor=True) == 0
+
+
+def test_an_iteration_gives_way_to_the_factors_if_the_hessian_is_far_from_its_diagonal(monkeypatch):
+    monkeypatch.setattr("gave_xp._tuning.krylov_steps", lambda *_, **__: 10_000)
+    n = 600
+    rng = np.random.default_rng(0)
+    root = sp.csr_array((np.ones(3 * n), (np.repeat(np.arange(n), 3), rng.integers(n, size=3 * n))), shape=(n, n))
+    A = root[: n // 4] + sp.eye_array(n // 4, n)
+    result = gx.solve_qp(root.T * np.arange(n) @ root, None, A=A, b=A.sum(axis=1), lb=0.1, ub=10, method=DRIVER)
+    assert (result.method, result.nit < 25) == ("interior-point", True)
