@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backends import Array, for_display
+from ._backends import Array, for_display, visitors
 
 
 class ConvergenceWarning(UserWarning):
@@ -71,6 +71,8 @@ class Result:
     history: tuple[Check, ...]
 
     def __repr__(self) -> str:
+        if visitors.is_traced(self.x):
+            return f"<{type(self).__name__}, traced by JAX, with x of shape {self.x.shape}>"
         success, nit, norms = (for_display(value) for value in (self.success, self.nit, self.residual_norm))
         batch = " at most" if success.ndim else ""
         with np.printoptions(precision=6, threshold=6, edgeitems=2 if batch else 3, linewidth=100):

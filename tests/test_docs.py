@@ -4,6 +4,7 @@ A page's ``python`` blocks run in order, as one program. Those that import torch
 page's first block. A ``py`` block needs a GPU or several processes, and is only compiled.
 """
 
+import importlib.util
 import re
 from pathlib import Path
 
@@ -20,10 +21,13 @@ def blocks(page, language="python"):
 
 def programs():
     for page in PAGES:
-        if plain := [block for block in blocks(page) if "import torch" not in block]:
+        if plain := [block for block in blocks(page) if not re.search("import (torch|jax)", block)]:
             yield pytest.param(plain, id=page)
         if with_torch := [block for block in blocks(page) if "import torch" in block]:
             yield pytest.param(plain[:1] + with_torch, id=f"{page} with torch", marks=pytest.mark.torch)
+        if with_jax := [block for block in blocks(page) if "import jax" in block]:
+            needs_jax = pytest.mark.skipif(not importlib.util.find_spec("jax"), reason="JAX is not installed")
+            yield pytest.param(with_jax, id=f"{page} with JAX", marks=needs_jax)
 
 
 @pytest.mark.parametrize("program", list(programs()))

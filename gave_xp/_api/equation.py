@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backends import Backend, Products, is_sparse, is_tracked, recording, uncompiled
+from .._backends import Backend, Products, is_sparse, is_tracked, recording, uncompiled, visitors
 from .._batch import Layout
 from .._kernels import choose as kernels
 from .._operators import Dense, Diagonal, Operator, Storage
@@ -159,7 +159,7 @@ def _without_unit_dimensions(B: Any, n: int) -> Any:
 
 
 def _is_constant_zero(B: Any) -> bool:
-    return B.ndim == 0 and not is_tracked(B) and bool(B == 0)
+    return B.ndim == 0 and not (is_tracked(B) or visitors.is_traced(B)) and bool(B == 0)
 
 
 def solve(

@@ -23,7 +23,7 @@ def as_array(name: str, value: ArrayLike) -> Any:
     if visitors.is_pandas(value):
         value = _from_pandas(name, value)
     elif visitors.is_jax(value):
-        visitors.refuse_tracer(name, value)
+        pass  # it may be traced
     elif np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; expected a number in every place")
     elif library_of(value) == "numpy" and not is_sparse(value) and not isinstance(value, np.memmap):

@@ -28,6 +28,22 @@ class Arrays(NamedTuple):
     given: Backend
     autograd: Any = None
 
+    @classmethod
+    def traced(cls, given: Backend) -> "Arrays":
+        """For a call that JAX traces."""
+        from .._backends.jax_graph import Graph
+
+        graph = Graph(given)
+        return cls(graph.backend, graph)
+
+    @property
+    def is_traced(self) -> bool:
+        return hasattr(self.autograd, "unless")
+
+    @property
+    def hides_values(self) -> bool:
+        return self.is_traced or is_transforming()
+
     def dense(self, value: Any) -> Array:
         value = to_dense(value)
         return self.autograd.tensor(value) if self.autograd else move(self.given, value)
@@ -83,7 +99,12 @@ def matrix(arrays: Arrays, matrices: Matrices, sizes: Sizes, ranged: Indices) ->
     present = [block for block in matrices if block is not None]
     order = sum(sizes) + ranged.size
     filled = sum(math.prod(block.shape) for block in present if not is_sparse(block))
-    if order <= _SMALL_ORDER or order**2 <= _MOST_PADDING * filled or any(block.ndim > 2 for block in present):
+    if (
+        order <= _SMALL_ORDER
+        or order**2 <= _MOST_PADDING * filled
+        or any(block.ndim > 2 for block in present)
+        or arrays.is_traced
+    ):
         return _dense_matrix(arrays, matrices, sizes, ranged)
     return _sparse_matrix(arrays, matrices, sizes, ranged)
 
@@ -109,6 +130,8 @@ def _symmetric_part(arrays: Arrays, P: Array) -> Array:
         half = P / 2
         symmetric = half + half.mT
         is_lopsided = xp.max(abs(P - symmetric), axis=(-2, -1)) > _ASYMMETRY * xp.max(abs(P), axis=(-2, -1))
+        if arrays.is_traced:
+            return symmetric + arrays.autograd.unless(is_lopsided, _lopsided())[..., None, None]
         if for_display(is_lopsided).any():
             raise _lopsided()
         return symmetric
@@ -224,11 +247,12 @@ class Vectors(NamedTuple):
             arrays.vector(q, n), limit("h", 1, m), h_lower, arrays.vector(b, p), limit("lb", -1, n), limit("ub", 1, n)
         )
 
-    def ranged(self, xp: Any) -> HostArray:
+    def ranged(self, arrays: Arrays) -> HostArray:
         """For each row of G, whether it has two different limits in any member."""
         m = self.h.shape[-1]
-        if self.h_lower is None or is_transforming():  # which hides the values
+        if self.h_lower is None or arrays.hides_values:
             return np.full(m, self.h_lower is not None)
+        xp = arrays.given.xp
         is_ranged = (self.h != math.inf) & (self.h_lower != -math.inf) & (self.h != self.h_lower)
         return to_numpy(xp.any(is_ranged, axis=tuple(range(is_ranged.ndim - 1))) if is_ranged.ndim > 1 else is_ranged)
 
@@ -267,7 +291,7 @@ class Vectors(NamedTuple):
 def start(arrays: Arrays, sizes: Sizes, ranged: Indices, x: Any, z: Any, y: Any) -> Array:
     """The LCP's x0. Its bounds leave each copy of a ranged row the part of z that has the right sign."""
     x, z, y = (
-        arrays.given.full((length,), 0) if value is None else move(arrays.given, value)
+        arrays.given.full((length,), 0) if value is None else arrays.dense(value)
         for value, length in zip((x, z, y), sizes, strict=True)
     )
     return arrays.join([x, z, *([arrays.take(z, ranged)] if ranged.size else []), y], -1, 1)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backends import Backend, autograd_for, copy_of, is_sparse, is_transforming, uncompiled
+from .._backends import Backend, autograd_for, copy_of, is_sparse, is_transforming, uncompiled, visitors
 from .._batch import Layout
 from .._derivatives import Solution, Solved, attach, prepare, transformed
 from .._kernels import fallback
@@ -18,9 +18,9 @@ from .._kernels.choose import WholeSolver
 from .._operators import Fingerprint, Operator
 from .._problems import Problem, System
 from .._result import ConvergenceWarning, Result
-from .._types import ArrayLike, Shape, Vectors
+from .._types import ArrayLike, Mask, Shape, Vectors
 from .._warn import warn
-from . import whole
+from . import traced, whole
 from .inputs import as_array, as_vectors, lay_out
 from .loaded import Loaded, may_change
 from .loading import is_mapped, load_vectors, size_of
@@ -92,7 +92,7 @@ class Prepared(Generic[_Result]):
         uncompiled(Prepared._check_entries)(self)
 
     def _check_entries(self) -> None:
-        if is_transforming():  # which hides them until a solve
+        if is_transforming() or any(map(visitors.is_traced, self._matrices)):  # which hides them until a solve
             return
         call = self._accept({}, self._options)
         with call.given.scope(), np.errstate(all="ignore"):
@@ -159,6 +159,8 @@ class Prepared(Generic[_Result]):
         self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int, answer: Answer | None
     ) -> _Result:
         call = self._accept(dict(zip(self._vector_names, vectors, strict=True)), options)
+        if any(map(visitors.is_traced, call.arrays.values())):
+            return traced.solve(self, call)  # type: ignore[return-value]
         arguments = {name: value for name, value in call.arrays.items() if name != "x0"}  # x does not depend on it
         if call.given.name != "torch":
             warn_of_lost_derivatives(arguments, f"backend={call.given.name!r}")
@@ -192,17 +194,16 @@ class Prepared(Generic[_Result]):
                 for M in loaded.operators:
                     M.check_products()
             if needs_derivatives:
-
-                def pose(arrays: dict[str, Any]) -> Problem:
-                    return problem or self._pose(loaded.system, call._replace(arrays=arrays))
-
-                load = functools.partial(self._load, call.given, call.layout)
-                x = call.layout.vectors(outcome.result.x)
-                solution = Solution(
-                    call.given, call.layout, call.arrays, self._kind, loaded.operators, x, outcome.solved, pose, load
-                )
+                solution = self._solution(call, loaded, call.layout.vectors(outcome.result.x), outcome.solved)
                 return prepare(solution, outcome.result)
         return Solved(outcome.result, bool(outcome.solved.all()), {})
+
+    def _solution(self, call: Call, loaded: Loaded, x: Vectors, solved: Mask) -> Solution:
+        def pose(arrays: dict[str, Any]) -> Problem:
+            return self._pose(loaded.system, call._replace(arrays=arrays))
+
+        load = functools.partial(self._load, call.given, call.layout)
+        return Solution(call.given, call.layout, call.arrays, self._kind, loaded.operators, x, solved, pose, load)
 
     def _run_unwrapped(self, call: Call, needs_derivatives: bool, earlier_solves: int, plain: dict[str, Any]) -> Solved:
         """With some arguments replaced by `plain` tensors, which may have more leading dimensions."""

@@ -133,10 +133,13 @@ class QPSolver:
     def _named_matrices(self) -> dict[str, Any]:
         return {name: M for name, M in zip("PGA", self._matrices, strict=True) if M is not None}
 
+    def _has_traced_matrix(self) -> bool:
+        return any(map(visitors.is_traced, self._matrices))
+
     def _check_matrices(self) -> None:
         """Report bad entries now rather than at the first solve."""
         named = self._named_matrices()
-        if is_transforming() or not named:
+        if is_transforming() or not named or self._has_traced_matrix():
             return
         _check_entries(named)
         if "P" in named:
@@ -153,8 +156,8 @@ class QPSolver:
             is_ranged[kept.ranged] = True
         ranged = np.flatnonzero(is_ranged)
         has_tensors = any(library_of(M) == "torch" for M in self._named_matrices().values())
-        is_fleeting = has_tensors and (
-            not self._has_copies or is_transforming() or any(map(is_tracked, self._matrices))
+        is_fleeting = self._has_traced_matrix() or (
+            has_tensors and (not self._has_copies or is_transforming() or any(map(is_tracked, self._matrices)))
         )
         if kept is not None and kept.key == key and kept.ranged.size == ranged.size and not is_fleeting:
             return kept
@@ -175,11 +178,14 @@ class QPSolver:
         data = {name: value for name, value in call.arrays.items() if not name.startswith("x0")}
         if given.name != "torch":
             warn_of_lost_derivatives(data, f"backend={given.name!r}")
-        arrays = Arrays(given, autograd_for(given, data.values()))
+        arrays = for_matrices = Arrays(given, autograd_for(given, data.values()))
+        if any(map(visitors.is_traced, call.arrays.values())):
+            arrays = Arrays.traced(given)
+            for_matrices = arrays if self._has_traced_matrix() else for_matrices
 
         with given.scope():
             program = Vectors.of(arrays, sizes, data)
-            solver, _, ranged, _ = self._conditions_for(arrays, sizes, program.ranged(given.xp))
+            solver, _, ranged, _ = self._conditions_for(for_matrices, sizes, program.ranged(arrays))
             posed = program.posed(arrays, ranged)
             starts = [call.arrays.get(name) for name in ("x0", "x0.z", "x0.y")]
             x0 = None if options.x0 is None else optimality.start(arrays, sizes, ranged, *starts)
@@ -187,7 +193,7 @@ class QPSolver:
         try:
             result = solver._solve(posed, dataclasses.replace(options, x0=x0, callback=callback))
         except ValueError:
-            if not is_transforming():
+            if not arrays.hides_values:
                 _check_entries(call.arrays)  # which knows the caller's names for them
             raise
         with given.scope(), np.errstate(all="ignore"):

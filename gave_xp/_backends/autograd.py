@@ -40,6 +40,7 @@ def frozen_copy(tensor: Array) -> Array:
         frozen = tensor.clone()
         if frozen.requires_grad and not is_wrapped(frozen):
             frozen.__deepcopy__ = _DeepCopy(tensor, frozen.detach())
+            frozen.__getstate__ = dict  # a pickled tensor becomes a leaf, and does without that
     return frozen
 
 
@@ -55,9 +56,6 @@ class _DeepCopy(NamedTuple):
             other.copy_(self.values)
         other.__deepcopy__ = other.__deepcopy__._replace(values=self.values)
         return other
-
-    def __reduce__(self) -> Any:
-        return type(None), ()  # a pickled tensor becomes a leaf
 
 
 class Autograd:

@@ -5,7 +5,7 @@ tensors underneath, with every `vmap` turned into a leading dimension by the fun
 """
 
 import contextlib
-import functools
+import operator
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -23,7 +23,10 @@ _DEPTH = "_C._functorch.get_dynamic_layer_stack_depth"
 
 
 def _find(name: str) -> Any:
-    return functools.reduce(lambda found, part: getattr(found, part, None), name.split("."), torch)
+    try:
+        return operator.attrgetter(name)(torch)
+    except AttributeError:
+        return None
 
 
 def private(name: str) -> Any:
@@ -39,7 +42,7 @@ def private(name: str) -> Any:
 
 def is_transforming() -> bool:
     """Whether this code is called from inside a transform of `torch.func`. If torch will not say, it is not."""
-    ask = getattr(torch._C, "_are_functorch_transforms_active", None) or _find(_DEPTH)
+    ask = _find("_C._are_functorch_transforms_active") or _find(_DEPTH)
     return ask is not None and bool(ask())
 
 

@@ -49,13 +49,17 @@ def is_jax(value: Any) -> bool:
     return jax is not None and isinstance(value, jax.Array | jax.core.Tracer)
 
 
-def refuse_tracer(name: str, value: Any) -> None:
-    if isinstance(value, sys.modules["jax"].core.Tracer):
-        raise TypeError(
-            f"{name} is being traced by JAX, as under jax.jit, jax.grad or jax.vmap. JAX arrays are supported in eager "
-            "calls only, without derivatives: call the solver outside the transformation or through jax.pure_callback, "
-            "give a batch as leading dimensions, and use torch tensors for gradients."
-        )
+def is_traced(value: Any) -> bool:
+    """Whether it stands for an array under `jax.jit`, `jax.vmap`, `jax.grad` and their like."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
+def as_constant(value: Any) -> Any:
+    """None for a tracer, and NumPy's view of any other JAX array."""
+    if is_traced(value):
+        return None
+    return np.asarray(value) if is_jax(value) else value
 
 
 def jax_dtype(dtype_name: str | None) -> str | None:

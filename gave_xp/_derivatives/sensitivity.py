@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from .._operators import Fingerprint
-from .._problems import LCP, Gave
+from .._problems import LCP, Gave, Problem
 from .._types import Array, Vectors
 from .._warn import warn
 from .doubts import FAILED
@@ -14,6 +14,14 @@ from .face import point_of
 from .quick import Quick
 from .solution import Solution
 from .study import Study
+
+
+def jacobian_shape(kind: type[Problem], shape: tuple[int, int]) -> tuple[int, int]:
+    """From that of the problem's first matrix."""
+    m, n = shape
+    if issubclass(kind, Gave):
+        return m, n
+    return n, 2 * n if issubclass(kind, LCP) else n
 
 
 class Sensitivity:
@@ -28,8 +36,7 @@ class Sensitivity:
         self._solution = solution.with_own_vectors() if may_change else solution
         self._fingerprints = [Fingerprint(M) for M in solution.operators] if may_change else []
         self._given = solution.given
-        m, n = solution.operators[0].shape
-        self._shape = (m, n) if issubclass(solution.kind, Gave) else (n, 2 * n if issubclass(solution.kind, LCP) else n)
+        self._shape = jacobian_shape(solution.kind, solution.operators[0].shape)
 
         layout = solution.layout
         numbers = self._given.xp.arange(solution.solved.size, device=self._given.device)

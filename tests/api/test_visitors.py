@@ -83,9 +83,3 @@ def test_jax_arrays_come_back(jax, has_float64):
 def test_jax_is_not_left_to_round_a_verified_answer(jax):
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         gx.solve_lcp(jax.numpy.array(M), [-4, 1], dtype="float64")
-
-
-@pytest.mark.parametrize("transform", ["jit", "grad", "vmap"])
-def test_jax_transformations_are_refused(jax, transform):
-    with pytest.raises(TypeError, match=r"q is being traced by JAX.* eager"):
-        getattr(jax, transform)(lambda q: gx.solve_lcp(M, q).x.sum())(jax.numpy.ones((2, 2)))
