@@ -74,8 +74,10 @@ SWEEPS_BEFORE_MULTIGRID = Budget(limit=300, patience=300, forecast=True)
 SWEEPS_BEFORE_NEWTON = Budget(limit=2000, patience=300, forecast=True)
 # Newton's method on a band costs as much as so many.
 SWEEPS_BEFORE_BAND = Budget(limit=100, patience=30, forecast=True)
-# Its error may rest for twenty cycles while the active set is found, and only then falls fast.
-MULTIGRID = Budget(limit=100, patience=30, forecast=True, first_forecast=30)
+# On a device its set-up, which is the host's work, costs as much as so many steps of conjugate gradients.
+STEPS_BEFORE_MULTIGRID = Budget(limit=400, patience=150, forecast=True, first_forecast=72)
+# A round is four cycles. The error may rest for several while the active set is found, and only then falls fast.
+MULTIGRID = Budget(limit=40, patience=10, forecast=True, first_forecast=10)
 # Descent finds the face of a local minimum in a few hundred products, and its digits in as many again.
 DESCENT = Budget(limit=5000, patience=500)
 # From a point within tolerance, the active set is right or nearly so.

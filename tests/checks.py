@@ -8,7 +8,7 @@ import gave_xp as gx
 from gave_xp._backends import to_numpy as host
 from gave_xp.methods._registry import presets
 
-LCP_METHODS = list(presets())
+LCP_METHODS = [name for name in presets() if name not in ("jacobi", "newton-cg")]
 METHODS = [name for name in LCP_METHODS if name not in ("psor", "multigrid")]  # those that take any equation
 
 

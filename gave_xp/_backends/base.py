@@ -32,6 +32,7 @@ class Backend:
 
     name = "other"
     on_host = False  # whether NumPy can view the arrays without a copy
+    has_sparse = False  # whether `csr` works
     most_factored_entries: float = math.inf  # of one dense matrix, whatever the memory
 
     def __init__(self, xp: Any, device: Any, bits: int) -> None:

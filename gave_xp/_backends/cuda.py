@@ -25,7 +25,7 @@ _VECTORS_TO_REPAY_A_COPY = 3
 _LARGEST_BATCHED_SOLVE = 256  # beyond this order, `cupy.linalg.solve` loops over a stack in Python
 
 
-def _clip(array: Array, min: float = -math.inf, max: float = math.inf) -> Array:
+def _clip(array: Array, min: Array = -math.inf, max: Array = math.inf) -> Array:
     return cupy.clip(array, min, max)
 
 
@@ -108,6 +108,7 @@ def csr_parts(matrix: Any) -> tuple[Array, Array, Array]:
 class CuPyBackend(Backend):
     name = "cupy"
     has_float64 = True
+    has_sparse = True
     most_factored_entries = LARGEST_INT32  # cuSOLVER counts them in 32 bits
 
     def __init__(self, device: Any, bits: int) -> None:

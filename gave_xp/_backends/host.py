@@ -32,30 +32,25 @@ def _column_major(matrix: HostArray) -> tuple[HostArray, bool]:
     return matrix.T, True
 
 
-def _routine(name: str, like: HostArray) -> Any:
+def routine(name: str, like: HostArray) -> Any:
     """SciPy's BLAS or LAPACK routine in the precision of `like`."""
-    prefix = "s" if like.itemsize == 4 else "d"
-    return _named(prefix + name)
-
-
-@functools.cache
-def _named(name: str) -> Any:
     from scipy.linalg import blas, lapack
 
+    name = ("s" if like.itemsize == 4 else "d") + name
     return getattr(blas, name, None) or getattr(lapack, name)
 
 
 def _upper_gram(matrix: HostArray) -> HostArray:
     matrix, is_transposed = _column_major(matrix)
-    return _routine("syrk", matrix)(1.0, matrix, trans=not is_transposed)
+    return routine("syrk", matrix)(1.0, matrix, trans=not is_transposed)
 
 
 def _solve_cholesky(R: HostArray, vectors: Array) -> Array:
     """Solve with RᵀR, for an upper triangular R."""
     if vectors.shape[1] > 1:
-        columns, _ = _routine("potrs", R)(R, vectors[0].T)
+        columns, _ = routine("potrs", R)(R, vectors[0].T)
         return columns.T[None]
-    trsv = _routine("trsv", R)  # several times quicker on one vector
+    trsv = routine("trsv", R)  # several times quicker on one vector
     halfway = trsv(R, vectors[0, 0], trans=1)
     return trsv(R, halfway)[None, None]
 
@@ -87,16 +82,19 @@ class NumPyBackend(Backend):
             return left @ right
         matrix, is_transposed = _column_major(right[0])
         if left.shape[1] == 1:
-            return _routine("gemv", right)(1.0, matrix, left[0, 0], trans=not is_transposed)[None, None]
+            return routine("gemv", right)(1.0, matrix, left[0, 0], trans=not is_transposed)[None, None]
         vectors, are_transposed = _column_major(left[0])
         # BLAS writes in Fortran's order, so it is asked for the transpose of the product.
-        gemm = _routine("gemm", right)
+        gemm = routine("gemm", right)
         return gemm(1.0, matrix, vectors, trans_a=not is_transposed, trans_b=not are_transposed).T[None]
 
     def norm(self, vectors: Array) -> Array:
         if vectors.size < _THREADED_DOT_ENTRIES:
             return np.sqrt(np.vecdot(vectors, vectors))[..., None]
         return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))[..., None]  # wakes no BLAS threads
+
+    def dot(self, left: Array, right: Array) -> Array:
+        return np.einsum("...i,...i->...", left, right)[..., None]
 
     def max_abs(self, vectors: Array) -> Array:
         return np.maximum.reduce(np.abs(vectors), axis=-1, keepdims=True, initial=0)
@@ -121,8 +119,8 @@ class NumPyBackend(Backend):
         if len(matrices) > 1 or matrices.shape[1] < _INVERTED_BELOW:
             return super().factor(matrices)
         matrix, is_transposed = _column_major(matrices[0])
-        lu, pivots, _ = _routine("getrf", matrix)(matrix)
-        getrs = _routine("getrs", lu)
+        lu, pivots, _ = routine("getrf", matrix)(matrix)
+        getrs = routine("getrs", lu)
 
         def solve(vectors: Array) -> Array:
             # SciPy renumbers the pivots in place during the call, which threads that share them would see.
@@ -141,7 +139,7 @@ class NumPyBackend(Backend):
 
     def factor_gram(self, matrices: Array) -> Solve:
         if _is_large(matrices):
-            R, failed = _routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
+            R, failed = routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
             if not failed:
                 return functools.partial(_solve_cholesky, R)
         return super().factor_gram(matrices)

@@ -92,6 +92,7 @@ def csr_parts(tensor: Array) -> tuple[Array, Array, Array]:
 
 class TorchBackend(Backend):
     name = "torch"
+    has_sparse = True
 
     def __init__(self, device: Any, bits: int) -> None:
         super().__init__(xp, device, bits)
@@ -146,6 +147,11 @@ class TorchBackend(Backend):
 
     def norm(self, vectors: Array) -> Array:
         return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+
+    def dot(self, left: Array, right: Array) -> Array:
+        if left.shape == right.shape == (1, 1, left.shape[-1]):  # one launch, in place of two
+            return torch.dot(left.view(-1), right.view(-1)).view(1, 1, 1)
+        return super().dot(left, right)
 
     def multiply_add(self, base: Array, left: Array, right: Array, sign: int = 1) -> Array:
         return torch.addcmul(base, left, right, value=sign)

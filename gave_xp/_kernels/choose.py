@@ -257,10 +257,11 @@ def describe_gpu(backend: Backend) -> dict[str, str] | None:
 Relaxation: TypeAlias = ColouredSweeps | twins.CompiledSweeps
 
 
-def relaxation(M: Operator, diagonal: Vectors, fused: bool) -> Relaxation:
-    if fused and _compiles(M) and M.groups == 1:
-        return twins.CompiledSweeps(M, diagonal)
-    return ColouredSweeps(M, diagonal)
+def relaxation(M: Operator, diagonal: Vectors, fused: bool, B: Operator | None = None) -> Relaxation:
+    """`B` is an equation's, unless that is diagonal."""
+    if fused and _compiles(M) and M.groups == 1 and (B is None or B.groups == 1):
+        return twins.CompiledSweeps(M, diagonal, B)
+    return ColouredSweeps(M, diagonal, B)
 
 
 def small_systems(P: Operator, count: int) -> twins.SmallSystems | None:

@@ -2,28 +2,53 @@
 
 import numpy as np
 
-from .._operators import Sparse
-from .._types import Vectors
+from .._backends.host import routine
+from .._operators import Operator, Sparse
+from .._types import HostArray, Vectors
 from .guard import Solve
+
+
+def band_of(M: Operator, below: int, above: int) -> HostArray:
+    """The diagonals of a square matrix, from the highest down. Entry (i, j) is in column j, as LAPACK keeps it."""
+    matrix = M.to_scipy()
+    n = M.shape[0]
+    band = np.zeros((below + above + 1, n), matrix.dtype)
+    if below + above <= 2:  # a pass for each diagonal is then quicker than a scatter
+        for offset in range(-below, above + 1):
+            band[above - offset, max(offset, 0) : n + min(offset, 0)] = matrix.diagonal(offset)
+        return band
+    entries = matrix.tocoo(copy=False)
+    band[above + entries.row - entries.col, entries.col] = entries.data
+    return band
+
+
+def solve_band(band: HostArray, below: int, r: HostArray) -> HostArray:
+    """For one vector, and a band that may be overwritten. The answer is not finite if the matrix is singular."""
+    above = len(band) - below - 1
+    if below == above == 1:  # three times as quick
+        *_, x, zero_pivot = routine("gtsv", band)(band[2, :-1], band[1], band[0, 1:], r, True, True, True)
+    else:
+        *_, x, zero_pivot = routine("gbsv", band)(below, above, _with_room(band, below), r, overwrite_ab=True)
+    return np.full_like(x, np.nan) if zero_pivot else x
+
+
+def _with_room(band: HostArray, below: int) -> HostArray:
+    """Under `below` more rows, for the fill of pivoting."""
+    whole = np.zeros((below + len(band), band.shape[1]), band.dtype, order="F")
+    whole[below:] = band
+    return whole
 
 
 def factor(M: Sparse) -> Solve:
     """Solves with M. They are not finite if it is singular."""
-    from scipy.linalg import get_lapack_funcs
-
     backend = M.backend
-    n = M.shape[0]
     below, above = M.bandwidths
-    entries = M.matrix.tocoo(copy=False)
-    # LAPACK keeps entry (i, j) in row `below + above + i − j`, under `below` more rows for the fill of pivoting.
-    band = np.zeros((2 * below + above + 1, n), entries.dtype, order="F")
-    band[below + above + entries.row - entries.col, entries.col] = entries.data
-    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
-    lu, pivots, _ = gbtrf(band, below, above, overwrite_ab=True)
+    band = _with_room(band_of(M, below, above), below)
+    lu, pivots, _ = routine("gbtrf", band)(band, below, above, overwrite_ab=True)
 
     def solve(r: Vectors) -> Vectors:
-        columns = backend.get(r).reshape(-1, n).T
-        solution, _ = gbtrs(lu, below, above, columns, pivots)
+        columns = backend.get(r).reshape(-1, M.shape[0]).T
+        solution, _ = routine("gbtrs", lu)(lu, below, above, columns, pivots.copy())  # SciPy renumbers them in place
         return backend.put(solution.T.reshape(r.shape))
 
     return solve

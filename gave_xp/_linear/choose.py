@@ -49,7 +49,7 @@ def _is_small(terms: tuple[Operator, ...]) -> bool:
 
 
 def _is_narrow(M: Operator) -> bool:
-    return not isinstance(M, Sparse) or sum(M.bandwidths) < tuning.MOST_DIAGONALS
+    return not isinstance(M, Sparse) or M.is_narrower_than(tuning.MOST_DIAGONALS)
 
 
 def suits_woodbury(L: Operator, diagonal: Vectors) -> bool:

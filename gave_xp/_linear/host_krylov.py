@@ -55,25 +55,6 @@ def refined(matvec: HostSolve, approximate: HostSolve, d: HostArray, left: HostA
     return best
 
 
-def conjugate_gradients(matvec: HostSolve, r: HostArray, rtol: float, most_steps: int) -> tuple[HostArray, bool]:
-    """For a positive definite matrix: a solution, and whether its residual fell by `rtol`."""
-    d = np.zeros_like(r)
-    direction = r
-    r_squared = _dot(r, r)
-    goal = rtol**2 * r_squared
-    for _ in range(most_steps):
-        if not r_squared > goal:
-            break
-        image = matvec(direction)
-        alpha = r_squared / _dot(direction, image)
-        d += alpha * direction
-        r = r - alpha * image
-        previous = r_squared
-        r_squared = _dot(r, r)
-        direction = r + r_squared / previous * direction
-    return d, bool(r_squared <= goal)
-
-
 def bicgstab(matvec: HostSolve, r: HostArray, goal: float, most_steps: int) -> HostArray:
     """Van der Vorst's method, until the residual's norm is under `goal` or it breaks down. A step is two products."""
     # The usual shadow is r itself, which breaks down at once if r has few entries.

@@ -1,157 +1,77 @@
-"""Truncated nonsmooth Newton multigrid (Gräser and Kornhuber) for a box LCP on a mesh, with an algebraic hierarchy.
+"""A matrix's multigrid hierarchy. It is built once, on the host, and then iterated on where the matrix is."""
 
-An iteration is a projected Gauss–Seidel sweep; a V-cycle for Newton's correction in the rows that the sweep left free;
-a projection of that correction into the box; a line search; and a second sweep, backward. If M is symmetric, each of
-these lowers the energy ½xᵀMx + qᵀx. Otherwise a correction that makes the residual much worse is withdrawn.
-"""
-
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
-from .._kernels.cpu.multigrid import cycle, galerkin
-from .._kernels.cpu.multigrid.cycle import Box
-from .._kernels.cpu.rows import CSR, Rows, rows_of
-from .._kernels.cpu.scalars import EPSILON, unit_for
-from .._types import HostArray
-from .coarsening import MOST_ENTRIES, Transfer, coarsen, writable_rows
-from .mesh_form import MeshForm
-from .v_cycle import Level, TruncatedCycle
+from .._backends import Backend
+from .._operators import Dense, DeviceSparse, Operator, Sparse
+from .._types import HostArray, Vectors
+from .coarsening import coarsen
+from .masked_multigrid import Box, Kink, Level, Levels, Transfer
+from .mesh_form import mesh_form
 
-_NOISE = 16 * EPSILON  # of a coarse diagonal entry, relative to the fine ones summed in it
-_WORTH_STRETCHING = 1.1  # a correction that falls short by less does not repay a second line search
-_TOLERATED_GROWTH = 2.0  # of the residual in one iteration: it need not fall while the active set moves
-_FIRST_GROWTH = 50.0  # a smooth start has a small residual however far off it is, so the first correction gets leeway
+# Jacobi's weight. It damps the upper half of a mesh's spectrum best, and a row that is not dominant gets less.
+_WEIGHT = 0.8
 
 
 class Hierarchy:
-    """The coarse levels of a finite matrix with a positive diagonal. Threads may share it.
+    """Of one finite CSR matrix with a positive diagonal. Threads may share it.
 
     Pass the matrix with its unknowns in their natural units: interpolation assumes that smooth errors are nearly
     constant, which scaling the columns spoils.
 
-    `is_useful` is false if the matrix has nothing to coarsen, or its coarse matrices would fill in. `iterate` then
-    only sweeps.
+    `is_useful` is false if the matrix has nothing to coarsen, or its coarse matrices would fill in.
     """
 
-    def __init__(self, matrix: CSR) -> None:
-        self._form = MeshForm(matrix)
-        matrices, self._transfers = _coarsened(self._form)
-        self.is_useful = bool(self._transfers)
-        diagonal = self._form.matrix.diagonal()
-        self._levels = [Level(matrices[0], 1 / diagonal, _NOISE * diagonal)]
-        for A, transfer in zip(matrices[1:], self._transfers, strict=True):
-            noise = _product(transfer.R, self._levels[-1].noise)
-            steps = np.empty(noise.size)
-            galerkin.set_steps(A, np.arange(noise.size), noise, steps)
-            self._levels.append(Level(A, steps, noise))
+    def __init__(self, backend: Backend, matrix: Any) -> None:
+        self._backend = backend
+        form = mesh_form(matrix.astype(np.float64, copy=False))
+        matrices, transfers = coarsen(form.matrix) if form.has_separators else ([form.matrix], [])
+        self.is_useful = bool(transfers)
+        self._levels = Levels(self._level(matrices[-1], form.is_symmetric))
+        for A, (P, R, coarse_nodes) in zip(matrices[-2::-1], transfers[::-1], strict=True):
+            transfer = Transfer(_placed(backend, -P), _placed(backend, R), backend.put(coarse_nodes))
+            self._levels = Levels(self._level(A, form.is_symmetric), transfer, self._levels)
+        self._row_scales = None if form.row_scales is None else self._vector(form.row_scales)
+        self._lone = None
+        if form.lone_columns is not None:
+            self._lone = _placed(backend, form.lone_columns), self._vector(1 / matrix.diagonal())
+        self._orders = None if form.order is None else (backend.put(form.order), backend.put(np.argsort(form.order)))
 
-    def iterate(
-        self, q: HostArray, lower: HostArray, upper: HostArray | None, x: HostArray | None
-    ) -> Iterator[HostArray]:
-        """Yield a new x after each iteration, without end. With no x to start from, the coarse levels supply one."""
-        box = self._form.box(q, lower, upper)
-        start = self._nested_start(box) if x is None else self._form.reordered(x)
-        run = _Run(self._levels, self._transfers, box, start, self._form.is_symmetric)
-        while True:
-            run.step()
-            yield self._form.restored(run.x)
+    def _vector(self, values: HostArray) -> Vectors:
+        return self._backend.put(values[None, None])
 
-    def _nested_start(self, box: Box) -> HostArray:
-        """Take one iteration on each level, from the coarsest up.
+    def _level(self, A: Any, is_symmetric: bool) -> Level:
+        row_sums = np.add.reduceat(abs(A.data), A.indptr[:-1])
+        pivots = np.maximum(A.diagonal(), row_sums / 2) / _WEIGHT
+        return Level(_placed(self._backend, A), self._vector(pivots), is_symmetric)
 
-        A sweep frees only the next layer of nodes, so the free boundary must be nearly in place from the start.
-        """
-        boxes = [box]
-        for _, R, coarse_nodes in self._transfers:
-            q, lower, upper = boxes[-1]
-            boxes.append(Box(_product(R, q), lower[coarse_nodes], upper[coarse_nodes]))
-        x = np.zeros(boxes[-1].q.size)
-        for depth in range(len(self._transfers), 0, -1):
-            run = _Run(self._levels[depth:], self._transfers[depth:], boxes[depth], x, self._form.is_symmetric)
-            run.step()
-            x = _product(self._transfers[depth - 1].P, run.x)
-        return x
+    def iterate(self, b: Vectors, psi: Box | Kink, start: Vectors | None) -> Iterator[Vectors]:
+        """For Mx + ψ(x) ∋ b, a new x after each iteration. With no `start`, the coarse levels supply one."""
+        if self._lone is not None:
+            columns, inverse_diagonal = self._lone
+            b = columns.residual(b, psi.resolve(self._backend, b * inverse_diagonal, inverse_diagonal))
+        if self._row_scales is not None:
+            b = b * self._row_scales
+            psi = psi.with_rows_scaled(self._row_scales)
+        reordered, restored = self._permutations()
+        psi = type(psi)(*map(reordered, psi))
+        start = None if start is None else reordered(start)
+        return map(restored, self._levels.iterate(reordered(b), psi, start))
 
-
-class _Run:
-    """The iteration on the first of some levels."""
-
-    def __init__(
-        self, levels: list[Level], transfers: list[Transfer], box: Box, x: HostArray, is_symmetric: bool
-    ) -> None:
-        self.x = np.clip(x, box.lower, box.upper)
-        self._A = levels[0].A
-        self._steps = levels[0].steps
-        self._box = box
-        self._cycle = TruncatedCycle(levels, transfers)
-        self._is_symmetric = is_symmetric
-        self._damping = 1.0
-        if not is_symmetric:
-            self._violation = _FIRST_GROWTH * self._total_violation()
-
-    def step(self) -> None:
-        cycle.projected_sweep(self._A, self._steps, self._box, self.x, False)
-        is_free = np.empty(self.x.size, bool)
-        defect = np.empty(self.x.size)
-        cycle.linearise(self._A, self._box, self.x, is_free, defect)
-        self._cycle.truncate(is_free)
-        direction = self._cycle.solve(defect)
-        cycle.project_direction(self._box, self.x, 1.0, direction)
-        if self._is_symmetric:
-            self._descend(defect, direction)
-        else:
-            self._try_correction(direction)
-
-    def _descend(self, defect: HostArray, direction: HostArray) -> None:
-        length = self._best_length(defect, direction)
-        if length > _WORTH_STRETCHING:
-            # Rough coefficients make the cycle fall short. Going further meets new bounds, so search again.
-            cycle.project_direction(self._box, self.x, length, direction)
-            length = self._best_length(defect, direction)
-        self._move(min(length, 1.0), direction)
-
-    def _best_length(self, defect: HostArray, direction: HostArray) -> float:
-        """The minimiser of the energy along the direction, or 0 if there is none ahead."""
-        unit = unit_for(max(direction.max(), -direction.min()))
-        slope, curvature = cycle.slope_and_curvature(self._A, defect, direction, unit)
-        if slope > 0 and curvature > 0:
-            return slope / curvature
-        return 0.0
-
-    def _try_correction(self, direction: HostArray) -> None:
-        smoothed = self.x.copy()
-        self._move(self._damping, direction)
-        violation = self._total_violation()
-        if violation <= _TOLERATED_GROWTH * self._violation:
-            self._damping = min(1.0, 2 * self._damping)
-        else:
-            self.x = smoothed
-            self._damping /= 2
-            violation = self._total_violation()
-        # Against the least so far, or tolerated growth could compound without end.
-        self._violation = min(self._violation, violation)
-
-    def _move(self, length: float, direction: HostArray) -> None:
-        if length > 0:
-            cycle.advance(self._box, self.x, length, direction)
-        cycle.projected_sweep(self._A, self._steps, self._box, self.x, True)
-
-    def _total_violation(self) -> float:
-        return cycle.total_violation(self._A, self._steps, self._box, self.x)
+    def _permutations(self) -> list[Callable[[Vectors], Vectors]]:
+        if self._orders is None:
+            return [lambda vectors: vectors] * 2
+        return [functools.partial(self._backend.take, index=order, axis=2) for order in self._orders]
 
 
-def _coarsened(form: MeshForm) -> tuple[list[Rows], list[Transfer]]:
-    """Every level's matrix and the transfers between them: the finest alone, where coarsening is of no use."""
-    if form.matrix.nnz > MOST_ENTRIES:
-        return [rows_of(form.matrix)], []
-    finest = writable_rows(form.matrix)
-    if form.has_separators and (coarsened := coarsen(finest)):
-        return coarsened
-    return [finest], []
-
-
-def _product(A: Rows, x: HostArray) -> HostArray:
-    y = np.zeros(A.starts.size - 1)
-    cycle.add_product(A, np.ones(y.size, bool), x, y)
-    return y
+def _placed(backend: Backend, matrix: Any) -> Operator:
+    if backend.on_host:
+        return Sparse(backend, matrix.astype(backend.host_dtype, copy=False))
+    if not backend.has_sparse:  # then the caller's own matrix is dense
+        return Dense(backend, backend.put(matrix.toarray()[None]))
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    return DeviceSparse.from_host(backend, backend.put(matrix.data), matrix.indices, matrix.indptr, matrix.shape)

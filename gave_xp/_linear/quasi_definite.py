@@ -5,9 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
+from .._backends import NumPyBackend
 from .._kernels import choose as kernels
 from .._types import HostArray
-from .host_krylov import HostSolve, conjugate_gradients, norm
+from .host_krylov import HostSolve, norm
+from .krylov import solve_definite
 from .symmetric_form import SymmetricForm
 
 # Conjugate gradients only precondition a refinement, which asks again for what they leave.
@@ -72,7 +74,7 @@ class SchurComplement:
         # Where H is all ridge, elimination magnifies r, and the residual has that much further to fall.
         magnified = norm(reduced) / norm(r) if r.any() else 1.0
         rtol = max(_INNER_RTOL / max(magnified, 1.0), _LEAST_INNER_RTOL)
-        v, has_converged = conjugate_gradients(matvec, root * reduced, rtol, self._most_steps)
+        v, has_converged = solve_definite(NumPyBackend(64), matvec, root * reduced, rtol, self._most_steps)
         self.has_failed |= not has_converged
 
         y = root * v

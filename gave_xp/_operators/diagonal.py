@@ -27,6 +27,9 @@ class Diagonal(Operator):
     def rmatvec(self, r: Vectors) -> Vectors:
         return self.data * r
 
+    def residual(self, b: Vectors, x: Vectors) -> Vectors:
+        return self.backend.multiply_add(b, self.data, x, -1)
+
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Diagonal":
         return Diagonal(backend or self.backend, function(self.data))
 

@@ -112,10 +112,18 @@ class Sparse(Operator):
         matrix = self.matrix
         if not matrix.has_sorted_indices:
             matrix = matrix.sorted_indices()
-        rows = np.flatnonzero(np.diff(matrix.indptr))
-        below = rows - matrix.indices[matrix.indptr[rows]]
-        above = matrix.indices[matrix.indptr[rows + 1] - 1] - rows
+        rows = np.arange(self.shape[0], dtype=matrix.indices.dtype)
+        starts, ends = matrix.indptr[:-1], matrix.indptr[1:]
+        if not (is_used := starts < ends).all():
+            rows, starts, ends = rows[is_used], starts[is_used], ends[is_used]
+        below = rows - matrix.indices.take(starts)
+        above = matrix.indices.take(ends - 1) - rows
         return int(below.max(initial=0)), int(above.max(initial=0))
+
+    def is_narrower_than(self, diagonals: int) -> bool:
+        """Whether all entries lie in a band of fewer. A glance at the middle row mostly shows that they do not."""
+        middle = self.matrix.indices[slice(*self.matrix.indptr[self.shape[0] // 2 :][:2])]
+        return not (middle.size and np.ptp(middle) >= diagonals) and sum(self.bandwidths) < diagonals
 
     def pattern(self) -> Any:
         return self.matrix

@@ -44,6 +44,10 @@ class Traits:
     def is_banded(self) -> bool:
         return self.linear_solver is LinearSolver.BANDED
 
+    @property
+    def is_tridiagonal(self) -> bool:
+        return self.is_banded and all(max(getattr(M, "bandwidths", [0])) <= 1 for M in (self._first, self._second))
+
     @functools.cached_property
     def can_factor(self) -> bool:
         """Whether the factors of a Jacobian are forecast to fit in memory and in time."""
@@ -138,9 +142,10 @@ class Traits:
 
     @functools.cached_property
     def can_relax(self) -> bool:
-        """Whether each row can be solved for its own unknown: the second matrix is diagonal, and the first stored."""
-        is_stored = self.is_sparse or self.storage is Storage.DENSE
-        return is_stored and self._second.storage is Storage.DIAGONAL
+        """Whether each row can be solved for its own unknown: the matrices are square, and stored."""
+        stored = (Storage.SPARSE, Storage.DEVICE_SPARSE, Storage.DENSE)
+        is_square = self._first.shape[0] == self._first.shape[1]
+        return is_square and self.storage in stored and self._second.storage in (*stored, Storage.DIAGONAL)
 
     @functools.cached_property
     def is_dominant(self) -> bool:
@@ -180,5 +185,13 @@ class Traits:
 
     @functools.cached_property
     def outweighs_second(self) -> bool:
-        """Whether the first matrix's diagonal is larger than the diagonal second matrix, entry by entry."""
-        return self.can_relax and bool(self.backend.xp.all(abs(self.survey.diagonal) > abs(self._second.diagonal())))
+        """Whether the first matrix's diagonal is larger than the second's, entry by entry."""
+        return self.can_relax and bool(self.backend.xp.all(abs(self.survey.diagonal) > abs(self.second_diagonal)))
+
+    @functools.cached_property
+    def second_diagonal(self) -> Vectors:
+        return self._second.diagonal()
+
+    @property
+    def has_diagonal_second(self) -> bool:
+        return self._second.storage is Storage.DIAGONAL

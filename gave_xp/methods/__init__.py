@@ -3,9 +3,11 @@
 from ._accelerated import Accelerated
 from ._auto import Auto
 from ._enumerate import Enumerate
+from ._jacobi import Jacobi
 from ._map import MAP
 from ._multigrid import Multigrid
 from ._newton import Newton
+from ._newton_cg import NewtonCG
 from ._peaceman_rachford import PeacemanRachford
 from ._picard import Picard
 from ._pivoting import Pivoting
@@ -22,8 +24,10 @@ __all__ = [
     "Accelerated",
     "Auto",
     "Enumerate",
+    "Jacobi",
     "Multigrid",
     "Newton",
+    "NewtonCG",
     "PeacemanRachford",
     "Picard",
     "Pivoting",

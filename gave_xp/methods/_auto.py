@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .. import _tuning as tuning
+from .._operators import Storage
 from .._problems import Complementarity, Gave, Problem, Regression, Ridge
 from .._problems.solvable import why_solvable
 from .._tuning import Budget
@@ -15,16 +16,19 @@ from .._types import Mask
 from . import _costs
 from ._accelerated import Accelerated
 from ._active_set import ActiveSet
+from ._band_newton import BandNewton
 from ._base import Method, Stage, check_choice
 from ._compressed import CompressedSweeps
 from ._enumerate import Enumerate
 from ._gradient import ProjectedGradient
 from ._interior import InteriorPoint
+from ._jacobi import Jacobi
 from ._lawson_hanson import LawsonHanson
 from ._lemke import Lemke
 from ._map import MAP
 from ._multigrid import Multigrid
 from ._newton import GaussNewton, Newton, SettledNewton
+from ._newton_cg import NewtonCG
 from ._peaceman_rachford import PeacemanRachford
 from ._picard import RefinedPicard
 from ._pivoting import Pivoting
@@ -156,10 +160,47 @@ def _quick_equation(problem: Problem) -> Iterator[Stage]:
         return
     if traits.is_tiny and not _has_many_right_hand_sides(problem):
         yield Stage(Newton(), tuning.FIRST_NEWTON)
-    elif traits.is_sparse and traits.is_dominant and traits.outweighs_second:
-        yield Stage(PSOR(), tuning.SWEEPS_BEFORE_BAND if traits.is_banded else tuning.SWEEPS_BEFORE_NEWTON)
-    elif not (traits.is_banded or _costs.factors_sooner_than_sweeps(problem)):
+    elif traits.is_banded:
+        yield from _banded_equation(problem)
+    elif _suits_relaxation(problem):
+        yield from _dominant_equation(problem)
+    elif not _costs.factors_sooner_than_sweeps(problem):
         yield from _sweeps_then_picard(problem)
+
+
+def _suits_relaxation(problem: Problem) -> bool:
+    """B's other entries are not weighed: sweeps often converge in spite of them, and are left at once if not."""
+    traits = problem.traits
+    if not traits.is_sparse or problem.B.storage is Storage.DENSE:
+        return False
+    is_dominant = traits.is_dominant and traits.outweighs_second
+    return is_dominant and (traits.has_diagonal_second or not _costs.factors_sooner_than_sweeps(problem))
+
+
+def _banded_equation(problem: Problem) -> Iterator[Stage]:
+    """A tridiagonal solve costs about four sweeps, so they are tried only on a wider band."""
+    traits = problem.traits
+    is_alone = problem.batch == (1, 1)
+    if not (is_alone and traits.is_tridiagonal) and traits.is_dominant and traits.outweighs_second:
+        yield Stage(PSOR(), tuning.SWEEPS_BEFORE_BAND)
+    if is_alone:
+        yield Stage(BandNewton(), tuning.FIRST_NEWTON)
+
+
+def _dominant_equation(problem: Problem) -> Iterator[Stage]:
+    """Relaxation, while its rate beats what follows. With a diagonal B, that is what an LCP on a mesh gets."""
+    traits = problem.traits
+    on_host = problem.backend.on_host
+    relaxation = PSOR() if on_host else Jacobi()
+    if not traits.has_diagonal_second:
+        yield Stage(relaxation, tuning.SWEEPS_BEFORE_NEWTON)
+        return
+    yield Stage(relaxation, tuning.SWEEPS_BEFORE_MULTIGRID)
+    if not on_host and traits.is_symmetric:
+        yield Stage(NewtonCG(), tuning.STEPS_BEFORE_MULTIGRID)
+    if Multigrid.is_useful(problem):
+        yield Stage(Multigrid(), tuning.MULTIGRID)
+    yield Stage(NewtonCG() if traits.is_symmetric else relaxation, tuning.SWEEPS_BEFORE_NEWTON)
 
 
 def _sweeps_then_picard(problem: Problem) -> Iterator[Stage]:
@@ -268,8 +309,8 @@ def _quick_lcp(problem: Complementarity) -> Iterator[Stage]:
     if traits.is_sparse and is_large and traits.is_dominant and traits.has_positive_diagonal:
         if problem.backend.on_host:
             yield Stage(PSOR(), tuning.SWEEPS_BEFORE_MULTIGRID)
-            if Multigrid.is_useful(problem):
-                yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=True)
+        if Multigrid.is_useful(problem):
+            yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=True)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if _is_large_program(problem):
         yield from _program(problem)

@@ -17,7 +17,8 @@ class PSOR(Method):
     """Solve each row for its own unknown in turn, go ω times as far, and keep within the bounds (Cryer).
 
     ω is found from the observed rate. It converges if M is symmetric positive definite or diagonally dominant. On an
-    equation, which needs a square A and a diagonal B, it is the Gauss–Seidel method. An iteration is a sweep.
+    equation, which needs a square A whose diagonal outweighs B's, it is the Gauss–Seidel method. An iteration is a
+    sweep.
 
     Parameters
     ----------
@@ -52,8 +53,10 @@ def _step(problem: Problem, progress: Progress) -> Step:
     return Step(progress.x, progress.sweeps, estimate, progress.sweeps, progress.remaining)
 
 
-def _relaxation(problem: Problem, M: Operator, traits: Traits, fused: bool) -> kernels.Relaxation:
-    return problem.system.kept(("relaxation", fused), lambda: kernels.relaxation(M, traits.survey.diagonal, fused))
+def _relaxation(
+    problem: Problem, M: Operator, traits: Traits, fused: bool, B: Operator | None = None
+) -> kernels.Relaxation:
+    return problem.system.kept(("relaxation", fused), lambda: kernels.relaxation(M, traits.survey.diagonal, fused, B))
 
 
 def _box(problem: Complementarity, x: Vectors, run: Run, fused: bool) -> Iterator[Step]:
@@ -78,13 +81,20 @@ def _box(problem: Complementarity, x: Vectors, run: Run, fused: bool) -> Iterato
             has_own_limits = True
 
 
-def _equation(problem: Problem, x: Vectors, run: Run, fused: bool) -> Iterator[Step]:
+def relaxable(problem: Problem, name: str) -> Traits:
+    """The traits of A and B, which must let each row be solved for its own unknown."""
     traits = problem.system.traits_as_equation
-    if not traits.outweighs_second:
+    if isinstance(problem, Complementarity) or not traits.outweighs_second:
         raise ValueError(
-            "method 'psor' needs a square A, and a number or a diagonal for B that is smaller than A's diagonal; "
+            f"method '{name}' needs an equation with a square A whose diagonal is larger than B's, entry by entry; "
             "use 'auto' with others"
         )
-    relaxation = _relaxation(problem, problem.A, traits, fused)
-    for progress in relaxation.equation(problem.B.diagonal(), problem.b, x, problem.goal * problem.b_norm, run.left):
+    return traits
+
+
+def _equation(problem: Problem, x: Vectors, run: Run, fused: bool) -> Iterator[Step]:
+    traits = relaxable(problem, PSOR.name)
+    B = None if traits.has_diagonal_second else problem.B
+    relaxation = _relaxation(problem, problem.A, traits, fused, B)
+    for progress in relaxation.equation(traits.second_diagonal, problem.b, x, problem.goal * problem.b_norm, run.left):
         yield _step(problem, progress)

@@ -21,7 +21,8 @@ def test_the_exported_names():
             "distributed", "gallery", "io", "methods", "nnls", "solve", "solve_lcp", "solve_qp", "theory",
         ],
         "gave_xp.methods": [
-            "Accelerated", "Auto", "Enumerate", "MAP", "Multigrid", "Newton", "PSOR", "PeacemanRachford", "Picard",
+            "Accelerated", "Auto", "Enumerate", "Jacobi", "MAP", "Multigrid", "Newton", "NewtonCG",
+            "PSOR", "PeacemanRachford", "Picard",
             "Pivoting", "RIM", "SLA", "SmoothingNewton",
         ],
         "gave_xp.distributed": ["solve"],

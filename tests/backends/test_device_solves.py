@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from checks import quietly
+from meshes import mesh
 
 import gave_xp as gx
 from gave_xp import gallery
@@ -22,6 +23,7 @@ from gave_xp._operators import Rows
 pytestmark = pytest.mark.torch
 torch = pytest.importorskip("torch")
 pytorch = pytest.importorskip("gave_xp._backends.pytorch")
+TorchDispatchMode = pytest.importorskip("torch.utils._python_dispatch").TorchDispatchMode
 
 READS = {"numpy", "cpu", "item", "tolist", "__array__", "__bool__", "__float__", "__int__", "__index__"}
 
@@ -317,3 +319,47 @@ def test_sparse_applications_find_a_planted_answer(traffic, kind, n):
     assert max(traffic.read) <= M.nnz  # the matrix is studied on the host, once
     assert sum(size > n + 1 for size in traffic.read) <= 8
     assert n < N or traffic.largest <= M.nnz
+
+
+# Meshes
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operations that are more than a view."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.count += not operation.is_view
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("upper", [math.inf, 0.25])
+def test_a_second_solve_on_a_mesh_stays_on_the_device_within_6000_launches(traffic, upper):
+    axis = np.linspace(0, 1, 300)
+    hills = np.outer(np.sin(6 * axis), np.sin(9 * axis)).ravel() / 5 - 0.04
+    M, q = mesh(300), np.repeat(4e-4 * np.sin(5 * axis), 300)
+    solver = gx.LCPSolver(csr(M), lower=torch.tensor(hills), upper=upper)
+    solver.solve(torch.tensor(-q))
+    traffic.sent.clear()
+    with traffic, Launches() as launches:
+        result = solver.solve(torch.tensor(q))
+    assert result.method.endswith("multigrid")
+    assert launches.count <= 6000
+    assert sum(traffic.read + traffic.sent) < q.size
+    x = result.x.numpy()
+    assert abs(x - np.clip(x - (M @ x + q), hills, upper)).max() <= 1e-9
+    assert (x == hills).any()
+    assert (x == upper).any() == (upper < math.inf)
+
+
+@pytest.mark.parametrize(("shift", "last", "most_launches"), [(5, "jacobi", 250), (0.01, "newton-cg", 5000)])
+def test_a_mesh_equation_is_solved_without_fetching_its_matrix(traffic, shift, last, most_launches):
+    A, x = mesh(200) + shift * scipy.sparse.eye_array(40_000), np.sin(np.arange(40_000) / 5000)
+    arguments = csr(A), shift / 5, torch.tensor(A @ x - shift / 5 * abs(x))
+    with traffic, Launches() as launches:
+        result = gx.solve(*arguments)
+    assert_solves(result, x)
+    assert result.method.endswith(last)
+    assert launches.count <= most_launches
+    assert max(traffic.read + traffic.sent) <= x.size + 1

@@ -104,6 +104,12 @@ class LinearOperator:
             raise NotImplementedError("rmatvec is not defined")
         return _product(self._backward, x, *self.shape[::-1])
 
+    def matmat(self, X):
+        raise ValueError("the real one passes (n, 1) columns to `matvec`, which may not expect them")
+
+    def rmatmat(self, X):
+        return self.matmat(X)
+
 
 def _product(function, x, m, n):
     if not isinstance(x, ndarray) or x.shape != (n,):

@@ -210,7 +210,7 @@ def test_pivoting_ends_where_exchanging_whole_blocks_cycles():
 @pytest.mark.parametrize(
     ("solver", "arguments", "method"),
     [(gx.solve, easy(6, 3)[:3], "psor"), (gx.solve, (np.eye(2), 2, [1, 1]), "psor"),
-     (gx.solve, (np.eye(2), 0.5, [1, 1]), "multigrid"), (gx.solve_lcp, ([[0, 1], [-1, 0]], [-1, 1]), "psor"),
+     (gx.solve, (np.eye(2), 1.5, [1, 1]), "multigrid"), (gx.solve_lcp, ([[0, 1], [-1, 0]], [-1, 1]), "psor"),
      (gx.solve_lcp, ([[0, 1], [-1, 0]], [-1, 1]), "multigrid")],
 )  # fmt: skip
 def test_a_specialist_refuses_what_it_cannot_take(solver, arguments, method):

@@ -6,7 +6,7 @@ three and `threads` load without Numba. Every other module imports it, so load i
 Whole solves, each with its own test of success:
     `equation`, `lcp` and `nnls`.
 Steps of the methods that the driver runs:
-    `blocks` for Kaczmarz's, `relaxation` for Gauss–Seidel and SOR, and `multigrid`.
+    `blocks` for Kaczmarz's, and `relaxation` for Gauss–Seidel and SOR.
 What they share:
     `factorisations` in the cache, `lapack` beyond it, `rows` and `survey` for CSR matrices, and `scalars`.
 How they are compiled and run:

@@ -34,8 +34,9 @@ def by_member(backend: Backend, vectors: Vectors, batch: tuple[int, int]) -> Hos
 class CompiledSweeps:
     """The twin of `ColouredSweeps`, for one matrix on the host. The members of a batch take turns."""
 
-    def __init__(self, M: Operator, diagonal: Vectors) -> None:
+    def __init__(self, M: Operator, diagonal: Vectors, B: Operator | None) -> None:
         self.backend = M.backend
+        self.B = None if B is None else B.to_scipy().astype(np.float64, copy=False)
         self.matrix = M.to_scipy().astype(np.float64, copy=False)
         self.diagonal = by_member(M.backend, diagonal, (1, 1))[0]
 
@@ -50,7 +51,7 @@ class CompiledSweeps:
 
         members = zip(*(by_member(self.backend, part, x.shape[:2]) for part in (B_diagonal, b, x)), goal, strict=True)
         runs = [
-            EquationSweeps(self.matrix, self.diagonal, own_B).iterate(own_b, own_x, own_goal, limit)
+            EquationSweeps(self.matrix, self.diagonal, own_B, self.B).iterate(own_b, own_x, own_goal, limit)
             for own_B, own_b, own_x, own_goal in members
         ]
         return self._together(runs, x)

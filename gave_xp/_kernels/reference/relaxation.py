@@ -5,10 +5,11 @@ Rows of one colour do not involve each other's unknowns, so relaxing them all at
 
 import math
 from collections.abc import Callable, Generator
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..._backends import Backend
 from ..._operators import Operator, Rows
 from ..._types import Indices, Numbers, Vectors
 
@@ -37,40 +38,53 @@ Sweeps: TypeAlias = Generator[Progress, Vectors | None, None]
 class _Colour(NamedTuple):
     rows: Rows
     matrix: Operator  # those rows
+    B: Operator | None
     # The standard cannot scatter, so each unknown gathers its new value, and a mask keeps the old ones.
     source: Rows
     is_member: Vectors
 
 
-class ColouredSweeps:
-    """Sweeps for one square matrix."""
+def row_solver(backend: Backend, a: Vectors, beta: Vectors) -> Callable[[Vectors], Vectors]:
+    """t ↦ the x with a x − β|x| = t, for |a| > |β|. It is t over a − β where t/a is positive, and else over a + β."""
+    ratio = beta / a
+    linear = 1 / backend.multiply_add(a, beta, ratio, -1)
+    kinked = abs(linear) * ratio
+    return lambda t: backend.multiply_add(linear * t, kinked, abs(t))
 
-    def __init__(self, M: Operator, diagonal: Vectors) -> None:
+
+class ColouredSweeps:
+    """Sweeps for one square matrix; and for an equation's `B`, unless that is diagonal."""
+
+    def __init__(self, M: Operator, diagonal: Vectors, B: Operator | None = None) -> None:
         backend = self.backend = M.backend
         self.diagonal = diagonal
+        self.has_B = B is not None
         self.colours = []
-        labels = _greedy_colours(M)
+        labels = _greedy_colours([M] if B is None else [M, B])
         for label in range(labels.max() + 1):
             is_member = labels == label
             rows = Rows.of(backend, np.flatnonzero(is_member))
             source = Rows.of(backend, np.maximum(np.cumsum(is_member) - 1, 0))
-            self.colours.append(_Colour(rows, M.rows(rows), source, backend.put(is_member)))
+            self.colours.append(_Colour(rows, M.rows(rows), B and B.rows(rows), source, backend.put(is_member)))
 
     def _sweep(self, x: Vectors, b: Vectors, relax: Callable[[Vectors, Vectors], Vectors]) -> Vectors:
-        """`relax` takes x and Mx − b, and gives each unknown's new value."""
+        """`relax` takes x and Mx − B|x| − b, and gives each unknown's new value."""
         backend = self.backend
         for colour in self.colours:
-            product = colour.source.of_vectors(backend, colour.matrix.matvec(x))
+            product = colour.matrix.matvec(x)
+            if colour.B is not None:
+                product = colour.B.residual(product, abs(x))
+            product = colour.source.of_vectors(backend, product)
             x = backend.xp.where(colour.is_member, relax(x, product - b), x)
         return x
 
     def equation(self, B_diagonal: Vectors, b: Vectors, x: Vectors, goal: Numbers, limit: float) -> Sweeps:
         """Gauss–Seidel for Mx − B|x| = b. In its own unknown a row reads a x − β|x| = t, and is solved exactly."""
-        xp = self.backend.xp
+        solve = row_solver(self.backend, self.diagonal, B_diagonal)
 
-        def solve_row(x: Vectors, linear: Vectors) -> Vectors:
-            t = self.diagonal * x - linear
-            return t / (self.diagonal - B_diagonal * xp.sign(t / self.diagonal))
+        def solve_row(x: Vectors, r: Vectors) -> Vectors:
+            t = self.diagonal * x - r
+            return solve(t - B_diagonal * abs(x) if self.has_B else t)
 
         while limit >= 1:
             sweeps = int(min(_SWEEPS_PER_READ, limit))
@@ -128,13 +142,34 @@ class _Factor:
             self._movements = []
 
 
-def _greedy_colours(M: Operator) -> Indices:
+def _greedy_colours(matrices: list[Operator]) -> Indices:
     """A colour for each row, which no row that it shares an entry with has."""
     import scipy.sparse
-    from pyamg.graph import vertex_coloring
 
-    n = M.shape[0]
-    rows, columns = M.pattern().nonzero()
+    n = matrices[0].shape[0]
+    rows, columns = np.concatenate([M.pattern().nonzero() for M in matrices], axis=1)
     ends = ((rows % n).astype(np.int32), columns.astype(np.int32))  # all groups get one colouring
     graph = scipy.sparse.csr_array((np.ones(rows.size), ends), shape=(n, n))
-    return vertex_coloring(graph + graph.T, method="MIS")
+    graph = graph + graph.T
+    try:
+        from pyamg.graph import vertex_coloring
+    except ImportError:  # it has no wheel for Linux on Arm
+        return _colours_by_luby(graph)
+    return vertex_coloring(graph, method="MIS")
+
+
+def _colours_by_luby(graph: Any) -> Indices:
+    """Each colour is a maximal independent set, by Luby's method. A grid gets about five, where two would do."""
+    n = graph.shape[0]
+    rank = np.random.default_rng(0).permutation(n)
+    rows, columns = graph.nonzero()
+    colours = np.full(n, -1)
+    while (is_open := colours < 0).any():
+        colour = colours.max() + 1
+        while is_open.any():
+            is_chosen = is_open.copy()
+            is_chosen[rows[is_open[columns] & (rank[columns] > rank[rows])]] = False
+            colours[is_chosen] = colour
+            is_open &= ~is_chosen
+            is_open[rows[is_chosen[columns]]] = False
+    return colours

@@ -1,4 +1,4 @@
-"""Gauss–Seidel for a sparse Ax − B|x| = b with diagonal B, on the caller's own CSR arrays.
+"""Gauss–Seidel for a sparse Ax − B|x| = b, on the caller's own CSR arrays.
 
 In its own unknown a row reads a x − β|x| = t. If |a| > |β| there is one solution, x = t / (a − β sign(t / a)).
 """
@@ -9,7 +9,7 @@ from collections.abc import Generator
 import numpy as np
 
 from ...._types import HostArray
-from ..intrinsics import larger, upto
+from ..intrinsics import larger, span, upto
 from ..jit import kernel
 from ..rows import CSR, Rows, row_product, rows_of, scalar_inner, signed, vector
 from ..scalars import unit_for
@@ -20,13 +20,17 @@ _DEPTH = 4
 
 
 class EquationSweeps:
-    """Sweeps for one A and B. `B_diagonal` is a vector or a number, smaller in magnitude than A's diagonal."""
+    """Sweeps for one A and B. `B_diagonal` is a vector or a number, smaller in magnitude than A's diagonal.
 
-    def __init__(self, matrix: CSR, diagonal: HostArray, B_diagonal: HostArray | float) -> None:
+    `B` is the whole matrix, unless it is diagonal.
+    """
+
+    def __init__(self, matrix: CSR, diagonal: HostArray, B_diagonal: HostArray | float, B: CSR | None = None) -> None:
         self._n = matrix.shape[0]
         self._A = rows_of(matrix)
         self._diagonal = vector(diagonal, self._n)
-        self._B = vector(B_diagonal, self._n)
+        self._beta = vector(B_diagonal, self._n)
+        self._B = None if B is None else rows_of(B)
 
     def iterate(
         self, b: HostArray, x: HostArray, goal_norm: float, limit: float = math.inf
@@ -37,7 +41,7 @@ class EquationSweeps:
         """
         b = vector(b, self._n)
         x = np.array(x, np.float64)
-        lag = _upper_bandwidth(self._A) + 1
+        lag = 1 + max(_upper_bandwidth(M) for M in (self._A, self._B) if M is not None)
         unit = unit_for(max(goal_norm, b.max(initial=0), -b.min(initial=0)))
         stretches = Stretches(self._A.values.size, limit)
         norms: list[float] = []
@@ -46,7 +50,7 @@ class EquationSweeps:
         while stretches.left >= 1:
             depth = int(min(depth, stretches.left))
             squares = np.zeros(depth)
-            _sweep_together(self._A, self._diagonal, self._B, b, x, lag, unit, squares)
+            _sweep_together(self._A, self._B, self._diagonal, self._beta, b, x, lag, unit, squares)
             norms = norms[-1:] + [math.sqrt(total) / unit for total in squares.tolist()]
             if not first_norm:
                 first_norm = norms[0]
@@ -95,8 +99,9 @@ def _upper_bandwidth(A: Rows) -> int:
 
 @kernel
 def _sweep_together(
-    A: Rows, diagonal: HostArray, B: HostArray, b: HostArray, x: HostArray, lag: int, unit: float, squares: HostArray
-) -> None:
+    A: Rows, B: Rows | None, diagonal: HostArray, beta: HostArray, b: HostArray, x: HostArray, lag: int, unit: float,
+    squares: HostArray,
+) -> None:  # fmt: skip
     """Run a sweep for each entry of `squares`, and add to it the squares of the residuals met, times `unit`.
 
     Each row waits for the one before it, so a lone sweep leaves the processor mostly idle. Here each sweep follows
@@ -108,19 +113,23 @@ def _sweep_together(
         sweep = 0
         while sweep < squares.size and i >= 0:
             if i < n:
-                met = unit * _solve_row(A, diagonal, B, b, x, i)
+                met = unit * _solve_row(A, B, diagonal[i], beta[i], b[i], x, i)
                 squares[sweep] += met * met
             i -= lag
             sweep += 1
 
 
 @scalar_inner
-def _solve_row(A: Rows, diagonal: HostArray, B: HostArray, b: HostArray, x: HostArray, i: int) -> float:
+def _solve_row(A: Rows, B: Rows | None, a: float, beta: float, b: float, x: HostArray, i: int) -> float:
     """Solve row i for its own unknown, and return the residual that it had."""
-    linear = row_product(A, i, x) - b[i]
-    residual = linear - B[i] * abs(x[i])
-    t = diagonal[i] * x[i] - linear
+    linear = row_product(A, i, x) - b
+    own_kink = beta * abs(x[i])
+    if B is not None:
+        kinks = 0.0
+        for k in span(B.starts[i], B.starts[i + 1]):
+            kinks += B.values[k] * abs(x[B.columns[k]])
+        linear -= kinks - own_kink
+    t = a * x[i] - linear
     # Signs are as good as random, so a branch on one would be mispredicted half the time.
-    sign = math.copysign(1.0, t * diagonal[i])
-    x[i] = t / (diagonal[i] - B[i] * sign)
-    return residual
+    x[i] = t / (a - beta * math.copysign(1.0, t * a))
+    return linear - own_kink

@@ -48,25 +48,6 @@ def lay_out(matrix: CSR, diagonal: HostArray) -> Layout:
     return Layout(jacobi, order, frozen(diagonal.take(order)), skew, is_red_black)
 
 
-def breadth_first_order(M: Rows) -> Indices:
-    """An order of the rows in which neighbours are close together."""
-    order = np.empty(M.starts.size - 1, M.columns.dtype)
-    _colour_breadth_first(M, order, np.full(order.size, _COLOURS, np.uint8))
-    return order
-
-
-@kernel
-def symmetrising_scales(M: Rows, order: Indices, scales: HostArray) -> None:
-    """Row scales that make M symmetric, if any do. `order` is breadth first, and `scales` is zero on entry."""
-    for i in order:
-        if scales[i] == 0:
-            scales[i] = 1.0
-        for k in upto(M.starts[i], M.starts[i + 1]):
-            j = M.columns[k]
-            if scales[j] == 0 and M.values[k] != 0:
-                scales[j] = scales[i] * M.values[k] / _entry(M, signed(j), signed(i))
-
-
 @kernel
 def _sample(M: Rows, diagonal: HostArray) -> tuple[float, float]:
     """The root mean square of some rows' skew, and by how much their weight right of the diagonal exceeds the left."""
