@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .. import _tuning as tuning
 from .._backends import Backend, library_of, to_numpy
 from .._batch import Members
@@ -13,7 +15,7 @@ from .._linear import LinearSolver, linear_solver
 from .._operators import Dense, Diagonal, Operator, Storage
 from .._problems import LCP, BoundedRegression, Gave, Ridge
 from .._problems.traits import Traits
-from .._types import Array, Indices, Vectors
+from .._types import Array, Indices, Matrices, Vectors
 from .solution import Solution
 
 # With about half of the columns free, so many members' own Gram matrices cost as much as the whole one.
@@ -40,7 +42,7 @@ def by_groups(product: Callable[[Vectors], Vectors], groups: int, vectors: Vecto
 class Face(Operator):
     """K + B diag(slopes), cut down to the `free` rows and columns. Its products take vectors that are zero elsewhere.
 
-    With `is_gram`, KᵀK stands in the place of K.
+    With `is_gram`, KᵀK stands in the place of K. For a tall equation that K is a face itself.
     """
 
     members: int
@@ -52,13 +54,19 @@ class Face(Operator):
 
     def __post_init__(self) -> None:
         self.backend = self.K.backend
-        self.shape = (self.K.shape[1], self.K.shape[1])
+        m, n = self.K.shape
+        self.shape = (n if self.is_gram else m, n)
         self.entries = self.K.entries
         self.has_entries = all(M.has_entries for M in self.matrices)
 
     @property
     def matrices(self) -> list[Operator]:
         return [self.K] if self.B is None else [self.K, self.B]
+
+    @property
+    def stored(self) -> list[Operator]:
+        """The caller's matrices that it is made of."""
+        return self.K.matrices if isinstance(self.K, Face) else self.matrices
 
     @functools.cached_property
     def is_symmetric(self) -> bool:
@@ -84,8 +92,30 @@ class Face(Operator):
         image = self.first_term(r, transposed=True)
         return self.cut(image if self.B is None else image + self.slopes * self.times(self.B, r, transposed=True))
 
+    def dense(self) -> Matrices:
+        """Each member's matrix, or one for all, with nothing cut."""
+        backend = self.backend
+        first = self.for_each_member(self.K)
+        if self.is_gram:
+            first = backend.gram(first)
+        if self.B is None:
+            return first
+        if self.B.storage is Storage.DIAGONAL:
+            return backend.multiply_add(first, backend.eye(self.shape[0]), self.times(self.B, self.slopes))
+        return backend.multiply_add(first, self.for_each_member(self.B), self.slopes)
+
+    def for_each_member(self, M: Operator) -> Matrices:
+        stack = M.dense()
+        groups = stack.shape[0]
+        if groups in (1, self.members):
+            return stack
+        return self.backend.take(stack, self.backend.put(np.arange(self.members) // (self.members // groups)), 0)
+
     def cut(self, vectors: Vectors) -> Vectors:
         return vectors if self.free is None else vectors * self.free
+
+    def select(self, members: Members) -> "Face":
+        return self.part(members.positions)[0]
 
     def part(self, positions: Indices) -> tuple["Face", Callable[[Array], Array]]:
         """The face of some members, and a function that picks their vectors."""
@@ -112,6 +142,7 @@ class Point(NamedTuple):
     w: Vectors  # the residual, which only on the free rows has to be zero
     image: Vectors  # of x under the first term, whose size is that of the residual's terms
     room: Vectors  # from each entry to its kink: that of x if it is free, and that of w if it is held
+    misfit: Array = None  # the relative residual of a tall equation
 
 
 def point_of(solution: Solution) -> Point | None:
@@ -123,10 +154,11 @@ def point_of(solution: Solution) -> Point | None:
         return _of_regression(solution)
     members = solution.solved.size
     matrices = [_formed_if_small(M) for M in solution.operators]
-    if matrices[0].shape[0] != matrices[0].shape[1]:
+    m, n = matrices[0].shape
+    if m < n:
         return None
     face = Face(members, matrices[0], None if kind is LCP else matrices[1])
-    if not all(M.has_rmatvec for M in matrices) and not face.is_symmetric:
+    if not all(M.has_rmatvec for M in matrices) and (m > n or not face.is_symmetric):
         if not can_form(face.K):
             return None
         matrices = [M if M.has_rmatvec else Dense(M.backend, M.dense()) for M in matrices]
@@ -144,7 +176,7 @@ def can_form(M: Operator) -> bool:
 
 
 def _formed_if_small(M: Operator) -> Operator:
-    if M.storage in (Storage.DENSE, Storage.DIAGONAL) or linear_solver(M) is not LinearSolver.DENSE:
+    if M.storage in (Storage.DENSE, Storage.DIAGONAL) or not M.entries or linear_solver(M) is not LinearSolver.DENSE:
         return M
     return Dense(M.backend, M.dense())
 
@@ -157,8 +189,14 @@ def _of_equation(face: Face, x: Vectors, image: Vectors, b: Vectors) -> Point:
     face.slopes = -xp.sign(x)
     size = abs(x)
     # A column of zeros in B has no kink.
-    columns = face.times(B, xp.broadcast_to(backend.probe((1, 1, x.shape[-1])), x.shape), transposed=True)
-    return Point(face, x, image - face.times(B, size) - b, image, xp.where(columns == 0, math.inf, size))
+    columns = face.times(B, xp.broadcast_to(backend.probe((1, 1, B.shape[0])), image.shape), transposed=True)
+    room = xp.where(columns == 0, math.inf, size)
+    residual = image - face.times(B, size) - b
+    if face.shape[0] == face.shape[1]:
+        return Point(face, x, residual, image, room)
+    # With other data a tall equation has no solution, and x is its least-squares point.
+    misfit = backend.max_abs(residual) / (backend.max_abs(b) + backend.tiny)
+    return Point(Face(face.members, face, is_gram=True), x, face.rmatvec(residual), face.rmatvec(image), room, misfit)
 
 
 def _of_regression(solution: Solution) -> Point:

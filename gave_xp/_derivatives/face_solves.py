@@ -25,7 +25,9 @@ _OTHER_NORM = 100  # how much more is accepted in a norm that the solve did not 
 
 _HOST_CHUNK = 2**21  # entries of the matrices that are factorised at once: about a cache, and enough to fill a device
 _DEVICE_CHUNK = 2**26
-_GATHERED_ORDER = 48  # from which it pays to leave out the rows that no member has free
+# From this order on, it pays to gather the free rows and columns, if no member has more than this share of them.
+_GATHERED_ORDER = 32
+_GATHERED_SHARE = 0.8
 
 # From so many members and unknowns on, one inverse and a product for each step cost less than an LU for each member.
 _SPLITTING_MEMBERS = 16
@@ -34,6 +36,11 @@ _SHIFT_SHARE = 0.6  # of the root mean square of the singular values, as for the
 _FIRST_STEPS = 8  # which show the rate
 
 _STEPS_BEFORE_FACTORS = 64  # of a Krylov method: a sparse factorisation costs some hundreds
+# A dense LU costs a product for about every 30 of its order. From the first order on, that is enough steps to be
+# worth a try. On a device the launches of those steps cost more than the LU, up to the second.
+_ORDER_PER_STEP = 30
+_DENSE_KRYLOV_ORDER = 1000
+_DEVICE_KRYLOV_ORDER = 4000
 _MOST_STEPS = 50_000
 
 Way = Callable[[Vectors, bool, float], Vectors]  # from vectors, whether J is transposed, and the residual to aim at
@@ -62,7 +69,9 @@ class FaceSolver:
     def on(self, face: Face) -> "FaceSolver":
         """For another face of the same matrices."""
         other = FaceSolver(face, self._bits, self._kinds)
-        if isinstance(self._first, _Splitting):
+        if self._kinds[0] is _Splitting and face.members < _SPLITTING_MEMBERS:
+            other._kinds = self._kinds[1:]
+        elif isinstance(self._first, _Splitting):
             other._first = _Splitting(face, self._first)
         return other
 
@@ -74,9 +83,6 @@ class FaceSolver:
         An iteration's residual must also be small when it is weighted by `units`.
         """
         face = self.face
-        if not self._kinds:
-            nobody = np.zeros(face.members, bool)
-            return Found(r * 0, nobody, np.zeros(face.members), nobody)
         self._first = self._first or self._kinds[0](face)
         found = self._solve_by(self._first, r, transposed, probes, rtol, units)
         left = np.flatnonzero(~found.is_right)
@@ -128,16 +134,17 @@ class FaceSolver:
 
 def _ways_for(face: Face) -> list[type]:
     """The quickest first."""
-    storages = {M.storage for M in face.matrices} - {Storage.DIAGONAL}
+    storages = {M.storage for M in face.stored if M.entries} - {Storage.DIAGONAL}
     n = face.shape[0]
     if Storage.DENSE in storages and face.has_entries and dense_fits(face.backend, face.K.shape):
         is_shared = storages == {Storage.DENSE} and all(M.groups == 1 for M in face.matrices) and not face.is_gram
         if is_shared and face.members >= _SPLITTING_MEMBERS and n >= _SPLITTING_ORDER:
             return [_Splitting, _DenseLU]
-        return [_DenseLU]
-    if storages <= {Storage.SPARSE, Storage.DEVICE_SPARSE}:
+        is_large = n >= (_DENSE_KRYLOV_ORDER if face.backend.on_host else _DEVICE_KRYLOV_ORDER)
+        return [_DenseKrylov, _DenseLU] if face.free is None and is_large else [_DenseLU]
+    if storages <= {Storage.SPARSE, Storage.DEVICE_SPARSE} and not isinstance(face.K, Face):
         is_banded = linear_solver(*face.matrices) is LinearSolver.BANDED
-        return [_SparseLU] if is_banded else [_BriefKrylov if face.backend.on_host else _Krylov, _SparseLU]
+        return [_SparseLU] if is_banded else [_SparseKrylov if face.backend.on_host else _Krylov, _SparseLU]
     return [_Krylov, _DenseLU] if can_form(face.K) else [_Krylov]
 
 
@@ -145,15 +152,16 @@ class _DenseLU:
     """A batched LU, with the identity in the place of the rows and columns that are held."""
 
     def __init__(self, face: Face) -> None:
-        backend = face.backend
-        xp = backend.xp
+        xp = face.backend.xp
         self._face = face
         self._kept: tuple[Solve, Solve] | None = None
         self._order = n = face.shape[0]
         self._columns = None  # each member's, with the free ones first
         if face.free is not None and n >= _GATHERED_ORDER:
-            self._order = max(1, int(xp.max(xp.sum(face.free, axis=-1))))
-            self._columns = xp.argsort(-face.free, axis=-1, stable=True)
+            most_free = max(1, int(xp.max(xp.sum(face.free, axis=-1))))
+            if most_free <= _GATHERED_SHARE * n:
+                self._order = most_free
+                self._columns = xp.argsort(-face.free, axis=-1, stable=True)
 
     def __call__(self, v: Vectors, transposed: bool, rtol: float) -> Vectors:
         face = self._face
@@ -181,32 +189,21 @@ class _DenseLU:
         face, pick = self._face.part(positions)
         backend = face.backend
         xp = backend.xp
-        matrices = _for_each_member(face, face.K.dense())
         free = face.free
-        if self._columns is not None:
+        if free is None:
+            return face.dense()
+        if self._columns is None:
+            matrices = face.dense()
+        else:
             columns = pick(self._columns)[:, :, : self._order]
             free = xp.take_along_axis(free, columns, axis=-1)
+            K = face.for_each_member(face.K)
             if face.is_gram:
-                matrices = backend.take_rows(matrices.mT, columns[:, 0, :]).mT
+                matrices = backend.gram(backend.take_rows(K.mT, columns[:, 0, :]).mT)
             else:
-                groups = xp.arange(matrices.shape[0], device=backend.device)[:, None, None]
-                matrices = matrices[groups, columns.mT, columns]
-        if face.is_gram:
-            matrices = backend.gram(matrices)
-        if free is not None:
-            return xp.where(free.mT * free > 0, matrices, backend.eye(self._order))
-        assert face.B is not None
-        if face.B.storage is Storage.DIAGONAL:
-            return backend.multiply_add(matrices, backend.eye(self._order), face.times(face.B, face.slopes))
-        return backend.multiply_add(matrices, _for_each_member(face, face.B.dense()), face.slopes)
-
-
-def _for_each_member(face: Face, stack: Matrices) -> Matrices:
-    """Or one for all."""
-    groups = stack.shape[0]
-    if groups in (1, face.members):
-        return stack
-    return face.backend.take(stack, face.backend.put(np.arange(face.members) // (face.members // groups)), 0)
+                matrices = K[xp.arange(K.shape[0], device=backend.device)[:, None, None], columns.mT, columns]
+        is_free = free > 0
+        return xp.where(is_free.mT & is_free, matrices, backend.eye(self._order))
 
 
 class _Splitting:
@@ -324,9 +321,14 @@ class _Krylov:
         return scales * krylov.positive_definite(face.backend, product, scales * v, rtol, self._most_steps())
 
 
-class _BriefKrylov(_Krylov):
+class _SparseKrylov(_Krylov):
     def _most_steps(self) -> int:
         return _STEPS_BEFORE_FACTORS
+
+
+class _DenseKrylov(_Krylov):
+    def _most_steps(self) -> int:
+        return self._face.shape[0] // _ORDER_PER_STEP
 
 
 class _SparseLU:

@@ -52,10 +52,15 @@ class Quick:
                 r = r - face.first_term(held, transposed=True)
             else:
                 held = None
+        tall = face.K if isinstance(face.K, Face) else None  # J⁺ = (JᵀJ)⁻¹Jᵀ
+        if tall and not transposed:
+            r = tall.rmatvec(r)
         # Where x is not unique a tangent comes with a warning, so that must be found out. The size of x shows the
         # units in which a gradient is to be right.
         found = solver.solve(face.cut(r), transposed, probes=is_tangent, units=pick(self._point.x))
         d = found.d if held is None else found.d + held
+        if tall and transposed:
+            d = tall.matvec(d)
         if self._has_w and not transposed:
             change = r - face.first_term(d)
             d = xp.concat([d, change - face.cut(change)], axis=-1)
@@ -87,6 +92,8 @@ class Quick:
         error = margin * (residual - backend.tiny) * np.maximum(found.growth[is_new] / x_size, 1 / w_size)
         is_clear = (error < ROUGH) & (error + KINK_ROUNDINGS * self._given.eps < least_room)
         self._is_rough[positions] = least_room < -ROUGH  # w has the wrong sign at a bound
+        if point.misfit is not None:
+            self._is_rough[positions] |= backend.read(point.misfit)[positions] > ROUGH
         if not is_clear.all():
             self._look_closer(positions[~is_clear], room, x_size[~is_clear])
 

@@ -70,6 +70,15 @@ def test_many_members_have_the_gradients_of_each(kind):
     assert_close([gradients(solver, arguments)[k][3]], [gradients(solver, alone)[k]])
 
 
+@pytest.mark.parametrize(("m", "n", "form"), [(1000, 1000, leaf), (90, 40, leaf), (500, 400, aslinearoperator)])
+def test_large_equations(m, n, form):
+    A, B, b, x = gx.gallery.paper(m, n, rng=0)
+    b = leaf([b, 2 * b, 3 * b])
+    loss(gx.solve(form(A), B, b).x[1:]).backward()
+    expected = np.linalg.lstsq((A - B * np.sign(x)).T, np.cos(np.arange(n)))[0]
+    assert_close([b.grad], [np.outer([0, 1, 1], expected)])
+
+
 @pytest.mark.parametrize("drift", [0, 1e-3], ids=["symmetric", "unsymmetric"])
 def test_an_ill_conditioned_operator(drift):
     M = string(500, -1.0 - drift, 2.0, -1 + drift)
