@@ -215,6 +215,7 @@ def _of_regression(solution: Solution) -> Point:
     c = backend.xp.broadcast_to(_vectors(solution, backend, "c"), (members, 1, L.shape[0]))
     image = face.first_term(x)
     w = image - face.times(L, c, transposed=True) if gram else face.times(L, face.times(L, x) - c, transposed=True)
+    image = backend.xp.where(backend.max_abs(x) > 0, image, w)  # at x = 0, Lᵀc has terms of its own
     if not penalties:
         return _between_bounds(solution, face, x, w, image)
 

@@ -39,7 +39,7 @@ _STEPS_BEFORE_FACTORS = 64  # of a Krylov method: a sparse factorisation costs s
 # A dense LU costs a product for about every 30 of its order. From the first order on, that is enough steps to be
 # worth a try. On a device the launches of those steps cost more than the LU, up to the second.
 _ORDER_PER_STEP = 30
-_DENSE_KRYLOV_ORDER = 1000
+_KRYLOV_ORDER = 1000
 _DEVICE_KRYLOV_ORDER = 4000
 _MOST_STEPS = 50_000
 
@@ -140,11 +140,11 @@ def _ways_for(face: Face) -> list[type]:
         is_shared = storages == {Storage.DENSE} and all(M.groups == 1 for M in face.matrices) and not face.is_gram
         if is_shared and face.members >= _SPLITTING_MEMBERS and n >= _SPLITTING_ORDER:
             return [_Splitting, _DenseLU]
-        is_large = n >= (_DENSE_KRYLOV_ORDER if face.backend.on_host else _DEVICE_KRYLOV_ORDER)
+        is_large = n >= (_KRYLOV_ORDER if face.backend.on_host else _DEVICE_KRYLOV_ORDER)
         return [_DenseKrylov, _DenseLU] if face.free is None and is_large else [_DenseLU]
     if storages <= {Storage.SPARSE, Storage.DEVICE_SPARSE} and not isinstance(face.K, Face):
-        is_banded = linear_solver(*face.matrices) is LinearSolver.BANDED
-        return [_SparseLU] if is_banded else [_SparseKrylov if face.backend.on_host else _Krylov, _SparseLU]
+        is_cheap = n < _KRYLOV_ORDER or linear_solver(*face.matrices) is LinearSolver.BANDED
+        return [_SparseLU] if is_cheap else [_SparseKrylov if face.backend.on_host else _Krylov, _SparseLU]
     return [_Krylov, _DenseLU] if can_form(face.K) else [_Krylov]
 
 

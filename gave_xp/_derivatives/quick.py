@@ -133,5 +133,7 @@ class Quick:
             solver = solver.on(wider)
         noise = solver.solve(wider.cut(rounding * xp.flip(probe, axis=-1)), transposed=False, probes=True)
         reach = abs(noise.d) if face.free is None else xp.where(face.free > 0, abs(noise.d), rounding)
-        self._is_degenerate[positions] = ~noise.is_right
         self._has_kink[positions] |= backend.get(xp.any(room <= reach, axis=(1, 2)))
+        # In float64 no entry is so near a kink by chance. If it is not on one, the units are to blame: the study knows.
+        is_unexplained = ~self._has_kink[positions] & (self._given.bits == 64 and face.has_entries)
+        self._is_degenerate[positions] = ~noise.is_right | is_unexplained

@@ -19,7 +19,7 @@ from .solution import Solution
 _GRADIENT_ROUNDINGS = 100  # the gradient of the problem's own objective is zero to so many ε of its terms
 _DATA_ROUNDINGS = 1000  # float32 data tilt a null vector by ε times a condition number, which may be this large
 _REFINEMENTS = 4  # of a solve that falls short
-_HARDER_THAN_PROBE = 10  # a J counts as regular if a probe meets the tolerance, and another vector may miss it so far
+_HARDER_THAN_PROBE = 10  # factors pass if a probe meets the tolerance, and another vector may miss it so far
 
 
 class _Studied(NamedTuple):
@@ -142,7 +142,7 @@ def _checked_solve(inverse: Inverse, v: Vectors, transposed: bool, is_tangent: b
     # Where J is singular there may be no solution. An SVD then gives the least-squares one, and a gradient is refused.
     is_excused = inverse.is_singular & (not inverse.is_iterative or not (is_tangent or is_tall))
     may_leave_residual = inverse.is_singular | is_tall
-    allowed = tolerance(backend.eps) * _HARDER_THAN_PROBE
+    allowed = tolerance(backend.eps) * (1 if inverse.is_iterative else _HARDER_THAN_PROBE)
 
     def size(vectors: Vectors) -> np.ndarray:
         return backend.get(backend.norm(vectors))[..., 0]

@@ -201,6 +201,7 @@ KINKS = {
     "lcp": (lcp, [np.eye(2), [0, -1]]),
     "upper": (lcp, [np.eye(2), [-2, -1], 0, 2]),
     "nnls": (gx.nnls, [np.eye(2), [0, 1]]),
+    "rounded": (gx.nnls, [[[1, 1], [1, 1], [-1, 0]], [-0.1, -0.2, -0.3]]),
     "ridge": (gx.asymmetric_ridge, [np.eye(2), [0, 1], 1, 2]),
 }
 

@@ -40,16 +40,17 @@ def check_against_algebra(M, given, q, **keywords):
     values, pull_back = torch.func.vjp(function, q)
     (gradient,), change = pull_back(g), torch.func.jvp(function, (q,), (tangent[:, :n],))[1]
     for k, is_free in enumerate(values[:, :n].numpy() > 0):
-        of_x = np.zeros((n, n))
-        of_x[np.ix_(is_free, is_free)] = -np.linalg.inv(M[np.ix_(is_free, is_free)])
-        jacobian = np.vstack([of_x, M @ of_x + np.eye(n)])
-        assert_close([gradient[k], change[k]], [g[k].numpy() @ jacobian, jacobian @ tangent[k, :n].numpy()])
+        (of_x, of_w), dq, (u, dx) = np.split(g[k].numpy(), 2), tangent[k, :n].numpy(), np.zeros((2, n))
+        block = M[np.ix_(is_free, is_free)]
+        dx[is_free] = -np.linalg.solve(block, dq[is_free])
+        u[is_free] = -np.linalg.solve(block.T, (of_x + of_w @ M)[is_free])
+        assert_close([gradient[k], change[k]], [u + of_w, np.r_[dx, M @ dx + dq]])
 
 
 @pytest.mark.parametrize("form", [lambda M: M, aslinearoperator, without_transpose])
-@pytest.mark.parametrize("M", [mesh(21, 0), mesh(21, 0.5), string(441, middle=2.01)], ids=["mesh", "drift", "band"])
+@pytest.mark.parametrize("M", [mesh(32, 0), mesh(32, 0.5), string(1024, middle=2.01)], ids=["mesh", "drift", "band"])
 def test_sparse_matrices_and_operators(form, M):
-    check_against_algebra(M.toarray(), form(M), np.random.default_rng(0).standard_normal((2, 441)) - 0.3)
+    check_against_algebra(M.toarray(), form(M), np.random.default_rng(0).standard_normal((2, 1024)) - 0.3)
 
 
 @pytest.mark.parametrize("least", [1, 1e-4], ids=["iteration", "too slow"])
