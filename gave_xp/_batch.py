@@ -6,6 +6,7 @@ with matrices of its own, and s members that share them. An axis of length 1 is 
 Numbers that steer a solve live on the host, flat, one for each of the g·s members.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -118,3 +119,22 @@ def where(backend: Backend, mask: Mask, chosen: Vectors, other: Vectors) -> Vect
     if count == mask.size:
         return chosen
     return backend.xp.where(spread(backend, mask, chosen), chosen, other)
+
+
+def select_fields(instance: Any, members: Members) -> Any:
+    """A dataclass with each field cut down to some members of the batch."""
+
+    def part_of(value: Any) -> Any:
+        if hasattr(value, "ndim"):
+            is_per_member = isinstance(value, np.ndarray) and value.ndim == 1
+            return value[members.positions] if is_per_member else members.of_vectors(value)
+        return value.select(members) if hasattr(value, "select") else value
+
+    names = [field.name for field in dataclasses.fields(instance) if field.init]
+    return dataclasses.replace(instance, **{name: part_of(getattr(instance, name)) for name in names})
+
+
+def by_member(backend: Backend, vectors: Vectors, batch: tuple[int, int]) -> HostArray:
+    """As a float64 array on the host, with a row for each member."""
+    host = np.asarray(backend.get(vectors), np.float64)
+    return np.broadcast_to(host, (*batch, host.shape[-1])).reshape(math.prod(batch), -1)

@@ -4,7 +4,7 @@ import enum
 import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ class Check(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The outcome of a solve. For a batch, `success`, `status`, `nit` and `residual_norm` are arrays.
+    """The outcome of a solve. For a batch, `success`, `unsolvable`, `status`, `nit` and `residual_norm` are arrays.
 
     Attributes
     ----------
@@ -59,6 +59,8 @@ class Result:
     history
         A tuple with ``(nit, residual_norm, method)`` for the start and each convergence check. Sweeps record the
         running estimate of the residual, until it is small enough to be worth computing.
+    unsolvable
+        Whether it was proved that there is no solution, by a margin that rounding of the data cannot close.
     """
 
     x: Array
@@ -69,6 +71,11 @@ class Result:
     residual_norm: Any
     method: str
     history: tuple[Check, ...]
+    unsolvable: Any = field(default=False, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A result that was stored without `unsolvable` claims no proof."""
+        vars(self).update({"unsolvable": state["success"] & False} | state)
 
     def __repr__(self) -> str:
         if visitors.is_traced(self.x):

@@ -6,14 +6,16 @@ Crossovers were set on two cores, by the benchmark that is named beside them: se
 import math
 from typing import NamedTuple
 
-# Which method (methods/_auto.py). Sizes are entries of one matrix.
+# Which method (_policy/). Sizes are entries of one matrix.
 
 # Up to here Newton's few steps cost less than any other method's set-up (speed).
 TINY_ENTRIES = 128**2
 # Up to here a matrix may go to the host, and restarts take a fraction of a second (robustness).
 SMALL_ENTRIES = 320**2
-# Lemke's method keeps a dense table, and one path takes about a second at this size (robustness).
-LEMKE_ENTRIES = 4 * SMALL_ENTRIES
+# Lemke's method keeps a dense tableau, which takes 128 MB at this order. A whole path then takes about a minute.
+LEMKE_ORDER = 4000
+# Up to this order a path in NumPy, or a restart, takes about a second (robustness).
+RESTARTED_ORDER = 640
 # Lawson–Hanson makes L dense on the host: 256 MB.
 LAWSON_HANSON_ENTRIES = 2**25
 # From so many right-hand sides on, one shared factorisation beats one for each (specialists, relu-layer).
@@ -33,17 +35,11 @@ LARGE_SPARSE_ORDER = 1000
 RELAXED_ORDER = 150
 # Beyond this condition number of LᵀL, a small gradient says too little about the residual of a regression.
 ILL_CONDITIONED_GRAM = 1e9
+# Up to this one, a solve with LᵀL leaves x about nine digits without being refined on L.
+UNREFINED_GRAM = 1e7
 # Rows whose other entries add up to at most this many diagonals count as dominant. It is over 1 so that rounding and
 # mild convection do not hide a mesh; sweeps that diverge are left at once.
 DOMINANCE = 1.5
-
-
-def shares_factors(n: int, members_per_matrix: int) -> bool:
-    """Whether one factorisation for all, and then matrix products, beats a compiled solve for each (relu-layer).
-
-    That is so from 8 members at n = 300, 16 at n = 128 and a few hundred at n = 64, and never at n = 32.
-    """
-    return n > 48 and members_per_matrix >= MANY_RIGHT_HAND_SIDES and members_per_matrix * n**4 >= 2**32
 
 
 class Budget(NamedTuple):
@@ -91,6 +87,8 @@ SWEEP_PATIENCE = 20
 WHILE_PROGRESSING = Budget(limit=math.inf, patience=300)
 # A Picard step costs about a twenty-fifth of the Newton steps that would replace it, for each right-hand side.
 PICARD_STEPS = 25
+# At a contraction's worst rate worth waiting for, 0.99, eight digits take about 1,800 steps.
+CONTRACTION = Budget(limit=2500, patience=20, forecast=True, first_forecast=20)
 SMOOTHING = Budget(limit=40, patience=25)
 LONG_SMOOTHING = Budget(limit=100, patience=25)
 # With m ≥ 2n, x and |x| are determined together, so the first projections give the answer if there is one.
@@ -162,10 +160,16 @@ LAST_ACTIVE_SET = Budget(limit=1)
 
 # Which kernel (_kernels/choose.py)
 
-# Newton's method in one compiled call beats sweeps up to these entries (speed, specialists). With its factors kept
-# from solve to solve it does so for as long as they and the matrices fit in the last-level cache.
-NEWTON_ENTRIES = 420**2
-KEPT_NEWTON_ENTRIES = 1100**2
+# Newton's method in one compiled call beats sweeps up to this order, or to this m n² of a tall problem (speed).
+NEWTON_ORDER = 420
+NEWTON_GRAM_FLOPS = 2**22
+# Picard's method on a kept inverse beats both, while the copies fit in the last-level cache. Under the least order a
+# new factorisation costs no more than its steps. It costs about 2 + n/60 solves (specialists, sequence).
+KEPT_INVERSE_ENTRIES = 1100**2
+INVERSE_ORDER = 24
+SOLVES_BEFORE_INVERSE = 2
+ORDERS_PER_SOLVE = 60
+MANY_SOLVES = 32
 # Up to this order the factors of a dense pivoting step take under a gigabyte, and Ctrl-C is seen within seconds.
 PIVOTING_ORDER = 8000
 # Up to this order compiled pivoting on a dense copy beats the set-up of any sparse method (contact).
@@ -173,12 +177,8 @@ DENSIFIED_LCP_ORDER = 450
 # Cholesky's method most often fails because M is singular, and then so does LU. Up to this order Lemke's path costs no
 # more than finding that out (contact).
 PATH_BEFORE_LU_ORDER = 100
-# Beyond the first order a whole path costs more than the interior-point method, so only a short one is tried; and
-# beyond the second none, since the tableau would take over 128 MB (degenerate).
+# Beyond this order a whole path costs more than the interior-point method (degenerate).
 WHOLE_PATH_ORDER = 500
-SHORT_PATH_ORDER = 4000
-# Pivoting on a band beats relaxation and multigrid while it has fewer diagonals than this.
-MOST_PIVOTED_DIAGONALS = 33
 # The compiled elimination works in the first-level cache, and so many entries in all repay compiling it.
 SMALL_SYSTEM_ORDER = 64
 SMALL_SYSTEMS_ENTRIES = 2**19
@@ -254,16 +254,17 @@ FUSED_MEMBERS = 16
 # A member that needs more steps is wandering, and would keep the whole launch waiting.
 FUSED_MEMBER_STEPS = 20
 
-# Under a time limit, "auto" begins no step that it expects to take more than this many times the time that is left.
-MOST_OVERRUN = 3
 SUPERLU_FLOPS = 3e9  # a second
+# For each entry of the matrices: equilibration, the search for blocks, and the full test.
+STUDY_SECONDS_PER_ENTRY = 4e-8
+# A compiled solve on the host, with its transfers, for each entry of each member's matrix (specialists); and the least
+# that the launches and waits of a solve in array-API code take on a device, by its model.
+HOST_SECONDS_PER_ENTRY = 4e-9
+LEAST_DEVICE_SECONDS = 2e-3
+# An iteration with fewer entries than this takes the host less time than a device takes to launch it.
+DEVICE_SPARSE_ENTRIES = 2**15
 
 
-def dense_kernel_seconds(m: int, n: int) -> float:
-    """For a whole solve of one problem, in float64: a Gram matrix or a few factorisations.
-
-    A wide one is NNLS, where each of about 2m steps reads the matrix.
-    """
-    if m < n:
-        return 2 * m * (8 * m * n) / HOST.bandwidth
-    return m * n**2 / (HOST.flops * HOST.double)
+def host_seconds(flops: float) -> float:
+    """For a factorisation or a product of matrices in float64, at a cautious rate: a time limit rests on it."""
+    return 2 * flops / (HOST.flops * HOST.double)

@@ -8,12 +8,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from . import _clock
+from ._api import results
+from ._api.call import Call
 from ._api.equation import Solver
 from ._api.loading import in_safe_units, load_vectors, size_of
 from ._api.options import Keywords, parse
 from ._api.prepared import warn_of_lost_derivatives
-from ._api.report import Call, drive
-from ._backends import process_group
+from ._api.report import drive
+from ._backends import process_group, to_numpy
 from ._operators import Operator
 from ._problems import EquationSystem, Sharded
 from ._result import ConvergenceWarning, Result, State
@@ -54,12 +57,12 @@ def solve(
         solver = Solver(A_rows, B_rows, copy=False)
         call = solver._accept({"b": b_rows}, options)
         warn_of_lost_derivatives({name: call.arrays[name] for name in ("A", "B", "b")}, "distributed.solve")
-    with call.given.scope(), np.errstate(all="ignore"):
+    with call.given.scope(), np.errstate(all="ignore"), _clock.running(call.clock):
         problem, x0 = _pose(ranks, call, lambda: solver._load(call.given, call.layout))
-        outcome = drive(call, problem, x0, Result)
-    if not outcome.solved.all():
-        warn(outcome.result.message, ConvergenceWarning)
-    return outcome.result
+        result = results.of_outcome(Result, None, call, drive(call, problem, x0))
+    if not np.all(to_numpy(result.success)):
+        warn(result.message, ConvergenceWarning)
+    return result
 
 
 def _sweeping(method: Method) -> Method:

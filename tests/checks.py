@@ -8,8 +8,11 @@ import gave_xp as gx
 from gave_xp._backends import to_numpy as host
 from gave_xp.methods._registry import presets
 
-LCP_METHODS = [name for name in presets() if name not in ("jacobi", "newton-cg")]
-METHODS = [name for name in LCP_METHODS if name not in ("psor", "multigrid")]  # those that take any equation
+# These need a convex or a dominant problem.
+_OTHERS = ("lawson-hanson", "conjugate-gradients", "projected-gradient", "projected-cg", "jacobi", "newton-cg")
+_VARIANTS = ("rim-srht", "rim-countsketch")  # the tests of the sketches cover them, and the Jacobian direction
+LCP_METHODS = [name for name in presets() if " " not in name and not name.startswith(_OTHERS + _VARIANTS)]
+METHODS = [name for name in LCP_METHODS if name not in ("psor", "multigrid", "lemke", "interior-point")]  # any equation
 
 
 def wide(array):

@@ -15,9 +15,9 @@ import gave_xp as gx
 ROOT = Path(gx.__file__).parent
 # From the top down. A part may import from its own layer's parts that are named after it, and from any lower one.
 LAYERS = [
-    "__main__", "_cli", "__init__", "io", "gallery", "theory", "distributed", "_api", "_driver", "methods",
-    "_derivatives", "_result", "_search", "_problems", "_linear", "_kernels", "_operators", "_batch", "_backends",
-    "_warn", "_tuning", "_types",
+    "__main__", "_cli", "__init__", "io", "gallery", "theory", "distributed", "_api", "_driver", "_policy", "methods",
+    "_derivatives", "_result", "_search", "_problems", "_verify", "_linear", "_kernels", "_operators", "_bounds",
+    "_batch", "_backends", "_clock", "_warn", "_tuning", "_types",
 ]  # fmt: skip
 
 

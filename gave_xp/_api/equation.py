@@ -6,24 +6,42 @@ from typing import Any, Unpack
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backends import Backend, Products, is_sparse, is_tracked, recording, uncompiled, visitors
+from .._backends import Backend, Products, is_tracked, recording, uncompiled, visitors
 from .._batch import Layout
-from .._kernels import choose as kernels
 from .._operators import Dense, Diagonal, Operator, Storage
 from .._operators.zero import Zero
+from .._policy import equation as policy
 from .._problems import EquationSystem, Gave
 from .._result import Result, State
 from .._types import ArrayLike, Shape
+from .._verify import Tolerances
 from ..methods._base import Method
+from .call import Data
 from .inputs import as_matrix, matrix_shape, to_dense
-from .loading import in_safe_units, load_matrix, load_vectors, move, size_of
+from .loaded import Kind
+from .loading import in_safe_units, load_matrix, move, size_of
 from .options import Keywords, Options, parse
+from .plain import is_other_number, is_plain_matrix
 from .prepared import Prepared
-from .report import Call
-from .whole import is_other_number, is_plain_matrix
 
 # From so many entries on, a pass to look for NaN would be a fair share of the whole solve. A residual shows one too.
 _LATE_CHECK_ENTRIES = 2**16
+
+
+def _build_system(operators: list[Operator]) -> EquationSystem:
+    A, B = operators
+    is_late = A.storage is Storage.DENSE and A.entries * A.groups >= _LATE_CHECK_ENTRIES
+    sizes = size_of("A", A, sample=is_late)
+    B_sizes = size_of("B", B, sample=is_late)
+    if not sizes.any():
+        sizes = B_sizes.max(initial=0, keepdims=True)
+    divisors, (safe_A, safe_B) = in_safe_units(sizes, A, B)
+    late_check = (lambda: (size_of("A", A), size_of("B", B))) if is_late else None
+    return EquationSystem(A=safe_A, B=safe_B, divisors=divisors, late_check=late_check)
+
+
+def _pose(system: EquationSystem, given: Backend, data: Data, tolerances: Tolerances) -> Gave:
+    return Gave.pose(system, data.right_side, data.max_abs, tolerances)
 
 
 class Solver(Prepared[Result]):
@@ -57,7 +75,7 @@ class Solver(Prepared[Result]):
     _is_reused = True
     _kind = Gave
     _result_type = Result
-    _choose_kernel = staticmethod(kernels.equation_solver)
+    _rounds = Kind("A", policy.attempts, policy.prefers_host, _build_system, _pose)
 
     def __init__(self, A: ArrayLike, B: ArrayLike, *, copy: bool = True, **options: Unpack[Keywords]) -> None:
         self._keywords = options
@@ -91,37 +109,14 @@ class Solver(Prepared[Result]):
         diagonals = given.full((self._n,), 1) * move(given, B)
         return [load_matrix(given, layout, A), Diagonal(given, layout.matrices(diagonals[..., None, :]))]
 
-    def _for_kernel(self, operators: list[Operator], is_batch: bool) -> list[Any]:
-        matrices = super()._for_kernel(operators, is_batch)
-        if is_batch and self._m * self._n <= tuning.DENSIFIED_SPARSE_ENTRIES:
-            # The kernel takes a batch's matrices as stacks, and a sparse one has no dimension for that.
-            return [M.toarray()[None] if is_sparse(M) else M for M in matrices]
-        return matrices
-
-    @staticmethod
-    def _build_system(operators: list[Operator]) -> EquationSystem:
-        A, B = operators
-        is_late = A.storage is Storage.DENSE and A.entries * A.groups >= _LATE_CHECK_ENTRIES
-        sizes = size_of("A", A, sample=is_late)
-        B_sizes = size_of("B", B, sample=is_late)
-        if not sizes.any():
-            sizes = B_sizes.max(initial=0, keepdims=True)
-        divisors, (safe_A, safe_B) = in_safe_units(sizes, A, B)
-        late_check = (lambda: (size_of("A", A), size_of("B", B))) if is_late else None
-        return EquationSystem(A=safe_A, B=safe_B, divisors=divisors, late_check=late_check)
-
-    def _pose(self, system: EquationSystem, call: Call) -> Gave:
-        b, b_max_abs = load_vectors(call.given, call.layout, "b", call.arrays["b"])
-        return Gave.pose(system, b, b_max_abs, call.options.tolerances(call.given))
-
 
 class _OneCallSolver(Solver):
     _is_reused = False
 
 
 def _zeros(backend: Backend, m: int, n: int) -> Operator:
-    """The whole-solve kernels take a dense B, and on problems of their size it costs next to nothing."""
-    if backend.on_host and m * n <= tuning.NEWTON_ENTRIES:
+    """The compiled twins take a dense B, and on problems of their size it costs next to nothing."""
+    if backend.on_host and m * n <= tuning.NEWTON_ORDER**2:
         return Dense(backend, backend.full((1, m, n), 0))
     return Zero(backend, (m, n))
 

@@ -7,17 +7,38 @@ import numpy as np
 
 from .._backends import Backend
 from .._batch import Layout
-from .._kernels import choose as kernels
-from .._operators import Operator
-from .._problems import LCP, LCPSystem
+from .._operators import Operator, Storage
+from .._policy import lcp as policy
+from .._problems import LCP, GivenLCP, LCPSystem
+from .._problems.system import StoredSystem
 from .._result import LCPResult
 from .._types import ArrayLike
+from .._verify import Tolerances
 from .bounded import OWN, Bounded
+from .call import Data
 from .inputs import as_matrix, matrix_shape
-from .loading import in_working_precision, load_bounds, load_matrix, load_vectors
+from .loaded import Kind
+from .loading import in_working_precision, load_matrix
 from .options import Keywords, parse
-from .report import Call
-from .whole import is_plain_matrix
+from .plain import is_plain_matrix
+
+
+def _build_system(operators: list[Operator]) -> LCPSystem:
+    (M,) = operators
+    # float64 costs a CPU little, and most GPUs much. But a dense problem comes here only if float32 has left it, or if
+    # its method refines float32 steps itself. An operator's products have the precision that they have.
+    is_widened = M.has_entries and (M.backend.on_host or M.storage is Storage.DENSE)
+    return LCPSystem.of(*in_working_precision("M", M, M.backend.widest if is_widened else M.backend))
+
+
+def _pose(system: LCPSystem, given: Backend, data: Data, tolerances: Tolerances) -> LCP:
+    assert data.bounds is not None
+    return LCP.pose(system, given, data.right_side, data.max_abs, data.bounds, tolerances)
+
+
+def _pose_unstudied(system: StoredSystem, given: Backend, data: Data, tolerances: Tolerances) -> GivenLCP:
+    assert data.bounds is not None
+    return GivenLCP.pose(system, data.right_side, data.max_abs, data.bounds, tolerances)
 
 
 class LCPSolver(Bounded[LCPResult]):
@@ -42,7 +63,16 @@ class LCPSolver(Bounded[LCPResult]):
     _kind = LCP
     _result_type = LCPResult
     _extra_field = "w"
-    _choose_kernel = staticmethod(kernels.lcp_solver)
+    _rounds = Kind(
+        matrix_name="M",
+        attempts=policy.attempts,
+        prefers_host=policy.prefers_host,
+        build_system=_build_system,
+        pose=_pose,
+        build_unstudied=lambda operators: StoredSystem(M=operators[0]),
+        pose_unstudied=_pose_unstudied,
+        tries_unstudied=policy.tries_as_given,
+    )
 
     def __init__(
         self,
@@ -78,19 +108,6 @@ class LCPSolver(Bounded[LCPResult]):
     def _load(self, given: Backend, layout: Layout) -> list[Operator]:
         return [load_matrix(given, layout, self._matrices[0])]
 
-    @staticmethod
-    def _build_system(operators: list[Operator]) -> LCPSystem:
-        (M,) = operators
-        # float64 costs a CPU little, and most GPUs much. An operator's products have the precision that they have.
-        backend = M.backend.widest if M.backend.on_host and M.has_entries else M.backend
-        return LCPSystem.of(*in_working_precision("M", M, backend))
-
-    def _pose(self, system: LCPSystem, call: Call) -> LCP:
-        given, layout, arrays, options, _ = call
-        q, q_max_abs = load_vectors(given, layout, "q", arrays["q"])
-        bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n)
-        return LCP.pose(system, given, q, q_max_abs, bounds, options.tolerances(given))
-
 
 def solve_lcp(
     M: ArrayLike, q: ArrayLike, *, lower: ArrayLike = 0.0, upper: ArrayLike = math.inf, **keywords: Unpack[Keywords]
@@ -99,11 +116,11 @@ def solve_lcp(
 
     A problem counts as solved when no entry of w breaks those conditions by more than ``atol`` or
 
-        min(rtol · drive, √rtol · (|q| + |M||x|)ᵢ, rtol ‖q‖∞),
+        min(rtol ‖q‖∞, rtol · drive, √rtol · (|q| + |M||x|)ᵢ),
 
     where the drive is the largest violation at a corner of the box, in equilibrated units and within the row's own
-    independent block. The first two give way to the rounding of the row's terms, and the third to that of Mx where
-    the bounds drive the problem.
+    independent block. That limit gives way to the rounding of the row's terms, while x is no larger than the data
+    make it. The manual has the whole test.
 
     Parameters
     ----------

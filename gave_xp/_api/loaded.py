@@ -2,26 +2,61 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._backends import Products, library_of
-from .._kernels.choose import WholeSolver
+from .._backends import Backend, Products, library_of
+from .._batch import Members
+from .._driver.attempts import Attempts
 from .._operators import Operator
-from .._problems import System
+from .._policy import Plan
+from .._problems import Problem, System
+from .._verify import Tolerances
+from .call import Data
+
+
+class Kind(NamedTuple):
+    """What the rounds of a solve need to know of a kind of problem. A problem is posed with the caller's backend."""
+
+    matrix_name: str
+    attempts: Callable[..., Plan | None]
+    prefers_host: Callable[[list[Operator], int], bool]
+    build_system: Callable[[list[Operator]], Any]
+    pose: Callable[[Any, Backend, Data, Tolerances], Problem]
+    # The problem in the caller's units, if it has such a form; and whether array-API code should try that first.
+    build_unstudied: Callable[[list[Operator]], Any] | None = None
+    pose_unstudied: Callable[[Any, Backend, Data, Tolerances], Problem] | None = None
+    tries_unstudied: Callable[[Any, tuple[int, int]], bool] | None = None
 
 
 class Loaded:
     """The matrices on one backend, and what has been built on them there."""
 
-    def __init__(self, operators: list[Operator], build: Callable[[list[Operator]], System], key: Any) -> None:
+    def __init__(self, operators: list[Operator], kind: Kind, key: Any = None) -> None:
         self.operators = operators
-        self._build = build
+        self.kind = kind
         self.key = key  # of the backend, and of the matrices' contents if they may change
-        self.kernel: tuple[Any, WholeSolver] | None = None  # the last one, and the kind of call that it is for
+        self.attempts: tuple[Any, Attempts | None] | None = None  # the last, after the kind of call that they are for
+        self._placement: tuple[int, bool] | None = None
 
     @functools.cached_property
     def system(self) -> System:
-        return self._build(self.operators)
+        return self.kind.build_system(self.operators)
+
+    @functools.cached_property
+    def unstudied(self) -> Any:
+        return self.kind.build_unstudied and self.kind.build_unstudied(self.operators)
+
+    @functools.cached_property
+    def on_host(self) -> "Loaded":
+        return Loaded([M.on_host() for M in self.operators], self.kind)
+
+    def prefers_host(self, members: int) -> bool:
+        if self._placement is None or self._placement[0] != members:
+            self._placement = members, self.kind.prefers_host(self.operators, members)
+        return self._placement[1]
+
+    def select(self, members: Members) -> "Loaded":
+        return self if members.batch[0] == 1 else Loaded([M.select(members) for M in self.operators], self.kind)
 
 
 def may_change(matrix: Any, is_copied: bool) -> bool:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend, Products, csr_parts, is_sparse, library_of, to_numpy
+from .._backends import Backend, NumPyBackend, Products, csr_parts, is_sparse, library_of, to_numpy
 from .._batch import Layout
+from .._bounds import Bounds
 from .._operators import Dense, DeviceSparse, MatrixFree, Operator, Sparse, Streamed
-from .._problems.complementarity import Bounds
 from .._problems.scaling import host_power_of_two
 from .._types import Array, Numbers, Vectors
 
@@ -66,18 +66,22 @@ def load_vectors(backend: Backend, layout: Layout, name: str, value: Any) -> tup
 
 def load_bounds(backend: Backend, layout: Layout, lower: Any, upper: Any, n: int) -> Bounds:
     xp = backend.xp
-    lower = move(backend, lower)
-    upper = move(backend, upper)
-    has_upper = not bool(xp.all(upper == math.inf))
-    are_standard = not has_upper and bool(xp.all(lower == 0))
-    if not bool(xp.all(lower < math.inf)):
+    # Plain numbers and host arrays are looked at where they are, which spares a device its waits.
+    is_on_host = library_of(lower) == library_of(upper) == "numpy"
+    place = NumPyBackend(backend.bits) if is_on_host else backend
+    lower = move(place, lower)
+    upper = move(place, upper)
+    has_upper = not bool(place.xp.all(upper == math.inf))
+    are_standard = not has_upper and bool(place.xp.all(lower == 0))
+    if not (are_standard or bool(place.xp.all(lower < math.inf))):
         raise ValueError("lower contains NaN or +infinity; expected numbers, or -inf for no bound")
-    if has_upper and not bool(xp.all(upper > -math.inf)):
+    if has_upper and not bool(place.xp.all(upper > -math.inf)):
         raise ValueError("upper contains NaN or -infinity; expected numbers, or inf for no bound")
-    if has_upper and bool(xp.any(lower > upper)):
+    if has_upper and bool(place.xp.any(lower > upper)):
         raise ValueError("lower is greater than upper in some entries; expected lower <= upper")
 
     def as_vectors(bound: Array) -> Vectors:
+        bound = move(backend, bound)
         return layout.vectors(xp.broadcast_to(bound, (*bound.shape[:-1], n)))
 
     return Bounds(

@@ -1,21 +1,21 @@
 """The keywords that every solver takes."""
 
+import copy
 import dataclasses
 import math
-import sys
-import time
 from collections.abc import Callable
 from typing import Any, TypedDict
 
 import numpy as np
 
 from .._backends import Backend, type_name
+from .._kernels.answer import MOST_ITERATIONS
 from .._problems import Tolerances
 from .._result import State
-from .._types import ArrayLike, Rng
+from .._types import ArrayLike
 from ..methods import Auto
 from ..methods._base import Method, check_count, check_number
-from ..methods._registry import resolve
+from ..methods._registry import presets, resolve
 
 DEFAULT_RTOL = {32: 1e-5, 64: 1e-8}  # by the bits of the caller's floating type
 _AUTO = Auto()
@@ -55,9 +55,11 @@ class Options:
     dtype: Any = None
     time_limit: float | None = None
 
-    # Whether the solve may be left to one compiled call, which cannot be watched; and whether it may be so on float64
-    # NumPy arrays as they are.
-    allows_kernel: bool = dataclasses.field(init=False)
+    is_automatic: bool = dataclasses.field(init=False)
+    is_fused: bool = dataclasses.field(init=False)
+    # Whether there may be a first round on the data as given, which cannot be watched; and whether that may be the
+    # compiled attempts on float64 NumPy arrays as they are. With maxiter=0, only the full test is asked.
+    tries_as_given: bool = dataclasses.field(init=False)
     is_plain: bool = dataclasses.field(init=False)
     step_limit: int = dataclasses.field(init=False)
 
@@ -67,29 +69,29 @@ class Options:
             self.rtol = _tolerance("rtol", self.rtol)
         if type(self.atol) is not float or self.atol:
             self.atol = _tolerance("atol", self.atol)
-        self.step_limit = sys.maxsize
+        self.step_limit = MOST_ITERATIONS
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, 0)
-            self.step_limit = min(int(self.maxiter), sys.maxsize)
+            self.step_limit = min(int(self.maxiter), MOST_ITERATIONS)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit, "a number of seconds, zero or more", lambda value: value >= 0)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function of one argument, not {self.callback!r}")
         if self.rng is not None and not (type(self.rng) is int and self.rng >= 0):
-            self.rng = _generator(self.rng)
+            self.rng = _checked_seed(self.rng)
 
         is_watched = self.callback is not None or self.progress
-        self.allows_kernel = type(self.method) is Auto and self.method.fused and not is_watched
+        self.is_automatic = type(self.method) is Auto
+        self.is_fused = getattr(self.method, "fused", True)
+        is_preset = self.is_automatic or presets().get(self.method.name) == self.method
+        self.tries_as_given = is_preset and not is_watched and self.step_limit > 0
         self.is_plain = (
-            self.allows_kernel
+            self.tries_as_given
+            and self.is_fused
             and (self.backend is None or self.backend == "numpy")
             and (self.device is None or str(self.device) == "cpu")
             and (self.dtype is None or type_name(self.dtype) == "float64")
         )
-
-    def deadline(self) -> float:
-        """On the clock `time.monotonic`, for a solve that begins now."""
-        return math.inf if self.time_limit is None else time.monotonic() + self.time_limit
 
     def tolerances(self, given: Backend) -> Tolerances:
         return Tolerances(DEFAULT_RTOL[given.bits] if self.rtol is None else self.rtol, self.atol)
@@ -112,11 +114,13 @@ def _tolerance(name: str, value: Any) -> float:
     return float(value)
 
 
-def _generator(seed: Any) -> Rng:
+def _checked_seed(seed: Any) -> Any:
+    """It stays a seed, so that every solve that is given it starts the same stream."""
     try:
-        return np.random.default_rng(seed)
+        np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise type(error)(f"rng must be a seed or a numpy.random.Generator, not {seed!r}") from error
+    return copy.deepcopy(seed) if isinstance(seed, list | np.ndarray) else seed
 
 
 _NAMES = dict.fromkeys(Keywords.__annotations__)

@@ -8,8 +8,8 @@ import numpy as np
 from .._backends import Backend, Products, choose, is_tracked, is_transforming, library_of, type_name, visitors
 from .._result import Result
 from .._warn import warn
+from .call import Call
 from .options import Options
-from .report import Call
 
 
 def backend_for(arrays: dict[str, Any], options: Options) -> Backend:

@@ -1,32 +1,33 @@
-"""The way of every solve: from the caller's arguments to a compiled kernel or the driver, and on to the result."""
+"""The way of every solve: from the caller's arguments to its rounds, and on to the result."""
 
 import copy
 import dataclasses
 import functools
-import math
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from .. import _tuning as tuning
-from .._backends import Backend, autograd_for, copy_of, is_sparse, is_transforming, uncompiled, visitors
+from .. import _clock
+from .._backends import Backend, autograd_for, copy_of, is_sparse, is_tracked, is_transforming, uncompiled, visitors
 from .._batch import Layout
+from .._clock import Clock
 from .._derivatives import Solution, Solved, attach, prepare, transformed
+from .._driver.attempts import Attempts, Found
+from .._driver.outcome import Outcome, joined
+from .._kernels import choose as kernels
 from .._kernels import fallback
-from .._kernels.answer import Answer
-from .._kernels.choose import WholeSolver
 from .._operators import Fingerprint, Operator
-from .._problems import Problem, System
+from .._problems import Problem
 from .._result import ConvergenceWarning, Result
 from .._types import ArrayLike, Mask, Shape, Vectors
 from .._warn import warn
-from . import traced, whole
+from . import panels, plain, results, rounds, traced
+from .call import Call, Data
 from .inputs import as_array, as_vectors, lay_out
-from .loaded import Loaded, may_change
-from .loading import is_mapped, load_vectors, size_of
+from .loaded import Kind, Loaded, may_change
+from .loading import is_mapped, load_bounds, load_vectors, size_of
 from .options import DEFAULT_RTOL, Options, parse
 from .placement import backend_for, delivered, warn_of_hidden_parameters, warn_of_lost_derivatives
-from .report import Call, Outcome, drive
 
 _Result = TypeVar("_Result", bound=Result)
 _RTOL = DEFAULT_RTOL[64]
@@ -43,19 +44,19 @@ class Prepared(Generic[_Result]):
     _kind: ClassVar[type[Problem]]
     _result_type: ClassVar[type[Result]]
     _extra_field: ClassVar[str | None] = None  # of the result
-    _choose_kernel: ClassVar[Any]  # a row of the kernel table, or None
+    _rounds: ClassVar[Kind]
 
     _matrices: tuple[Any, ...]
     _ranks: tuple[int, ...] = (2,)  # how many trailing dimensions of each are not part of the batch
     _m: int
     _n: int
-    _is_plain: bool  # whether a kernel can take the matrices as they are
+    _is_plain: bool  # whether a compiled twin can take the matrices as they are
     _keywords: Any
     _options: Options
 
     # These stand here, so that a one-call function does not spend its microseconds on setting them.
     _solves = 0
-    _plain_kernel: WholeSolver | None = None
+    _plain_attempts: tuple[Any, Attempts] | None = None  # after the kind of call that they are for
     _is_reused = False
     _has_copies = False
     _loaded: Loaded | None = None  # the last backend's only, so that memory is bounded
@@ -65,13 +66,6 @@ class Prepared(Generic[_Result]):
     def _load(self, given: Backend, layout: Layout) -> list[Operator]:
         raise NotImplementedError
 
-    @staticmethod
-    def _build_system(operators: list[Operator]) -> System:
-        raise NotImplementedError
-
-    def _pose(self, system: Any, call: Call) -> Problem:
-        raise NotImplementedError
-
     def _matrix_batches(self) -> dict[str, Shape]:
         """The leading dimensions of each argument that goes with the matrices."""
         named = zip(self._matrix_names, self._matrices, self._ranks, strict=True)
@@ -79,9 +73,6 @@ class Prepared(Generic[_Result]):
 
     def _has_batch_of_matrices(self) -> bool:
         return any(self._matrix_batches().values())
-
-    def _for_kernel(self, operators: list[Operator], is_batch: bool) -> list[Any]:
-        return [whole.on_host(M, is_batch) for M in operators]
 
     # Preparing
 
@@ -107,7 +98,7 @@ class Prepared(Generic[_Result]):
 
     def __getstate__(self) -> dict[str, Any]:
         """Factorisations and kernels stay behind, and are built again where they are needed."""
-        return {name: value for name, value in vars(self).items() if name not in ("_plain_kernel", "_loaded")}
+        return {name: value for name, value in vars(self).items() if name not in ("_plain_attempts", "_loaded")}
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self._m}×{self._n} matrices>"
@@ -117,48 +108,55 @@ class Prepared(Generic[_Result]):
     def _solve(self, vectors: tuple[ArrayLike, ...], options: Options) -> _Result:
         earlier_solves = self._solves
         self._solves += 1
+        clock = _clock.UNLIMITED
         try:
-            answer = self._try_as_given(vectors, options, earlier_solves)
-            if answer is not None and answer.solved:
-                return whole.plain_result(self._result_type, self._extra_field, answer)  # type: ignore[return-value]
-            return uncompiled(Prepared._solve_in_general)(self, vectors, options, earlier_solves, answer)
+            if options.time_limit is None:
+                found = self._try_as_given(vectors, options, earlier_solves)
+            else:
+                with _clock.running(clock := Clock.starting_now(options.time_limit)):
+                    found = None if clock.is_over() else self._try_as_given(vectors, options, earlier_solves)
+            if found is not None and (answer := found[0]) is not None and answer.solved:
+                return results.of_answer(self._result_type, self._extra_field, answer, found[1], options.method.name)
+            return uncompiled(Prepared._solve_in_general)(self, vectors, options, clock, earlier_solves, found)
         except Exception as error:
             if not fallback.recover_from(error):
                 raise
-        self._plain_kernel = self._loaded = None
-        return uncompiled(Prepared._solve_in_general)(self, vectors, options, earlier_solves, None)
+        self._plain_attempts = self._loaded = None
+        return uncompiled(Prepared._solve_in_general)(self, vectors, options, clock, earlier_solves, None)
 
-    def _try_as_given(self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int) -> Answer | None:
-        """The kernel's answer for one float64 NumPy problem, which needs no loading; None for any other."""
+    def _try_as_given(self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int) -> Found | None:
+        """The compiled attempts on one float64 NumPy problem, which needs no loading; None for any other."""
         x0 = options.x0
-        if not (self._is_plain and options.is_plain and whole.is_plain_vector(vectors[0], self._m)):
+        if not (self._is_plain and options.is_plain and plain.is_plain_vector(vectors[0], self._m)):
             return None
         for bound in vectors[1:]:
-            if type(bound) is not float and not whole.is_plain_vector(bound, self._n):
+            if type(bound) is not float and not plain.is_plain_vector(bound, self._n):
                 return self._try_with_float_bounds(vectors, options, earlier_solves)
-        if x0 is not None and not whole.is_plain_vector(x0, self._n):
+        if fallback.is_switched_off or (x0 is not None and not plain.is_plain_vector(x0, self._n)):
             return None
-        if options.time_limit is not None and not self._kernel_is_in_time(options, 1):
-            return None
-        kernel = self._plain_kernel
-        if kernel is None or earlier_solves == 1:  # the second solve shows that the matrices are reused
-            kernel = self._plain_kernel = self._choose_kernel(*self._matrices, 1, earlier_solves)
-            if kernel is None:
+        key = name, has_start = options.method.name, x0 is not None
+        kept = self._plain_attempts
+        attempts = kept[1] if kept is not None and kept[0] == key else None
+        if attempts is None or earlier_solves & (earlier_solves - 1) == 0:  # the policy looks again as solves double
+            plan = self._rounds.attempts(*self._matrices, name, 1, False, has_start, earlier_solves)
+            if plan is None:
                 return None
+            attempts = Attempts(plan, kept and kept[1])
+            self._plain_attempts = key, attempts
         rtol = _RTOL if options.rtol is None else options.rtol
-        return kernel.solve(*vectors, x0, rtol, options.atol, options.step_limit, False)
+        return attempts.solve(vectors, x0, rtol, options.atol, options.step_limit, False)
 
-    def _try_with_float_bounds(self, vectors: tuple[Any, ...], options: Options, earlier_solves: int) -> Answer | None:
+    def _try_with_float_bounds(self, vectors: tuple[Any, ...], options: Options, earlier_solves: int) -> Found | None:
         """So that ``lower=0`` costs no more than ``lower=0.0``."""
-        if not any(map(whole.is_other_number, vectors)):
+        if not any(map(plain.is_other_number, vectors)):
             return None
-        floats = tuple(float(value) if whole.is_other_number(value) else value for value in vectors)
+        floats = tuple(float(value) if plain.is_other_number(value) else value for value in vectors)
         return self._try_as_given(floats, options, earlier_solves)
 
     def _solve_in_general(
-        self, vectors: tuple[ArrayLike, ...], options: Options, earlier_solves: int, answer: Answer | None
+        self, vectors: tuple[ArrayLike, ...], options: Options, clock: Clock, earlier_solves: int, found: Found | None
     ) -> _Result:
-        call = self._accept(dict(zip(self._vector_names, vectors, strict=True)), options)
+        call = self._accept(dict(zip(self._vector_names, vectors, strict=True)), options, clock)
         if any(map(visitors.is_traced, call.arrays.values())):
             return traced.solve(self, call)  # type: ignore[return-value]
         arguments = {name: value for name, value in call.arrays.items() if name != "x0"}  # x does not depend on it
@@ -171,7 +169,7 @@ class Prepared(Generic[_Result]):
             run = functools.partial(self._run_unwrapped, call, bool(autograd), earlier_solves)
             solved = transformed.solve(call.given, len(call.layout.shape), call.arrays, ranks, run)
         else:
-            solved = self._run(call, bool(autograd), earlier_solves, answer)
+            solved = self._run(call, bool(autograd), earlier_solves, found)
 
         result = solved.result
         if autograd:
@@ -182,25 +180,23 @@ class Prepared(Generic[_Result]):
             warn(result.message, ConvergenceWarning)
         return delivered(result, call)  # type: ignore[return-value]
 
-    def _run(self, call: Call, needs_derivatives: bool, earlier_solves: int, answer: Answer | None) -> Solved:
-        with call.given.scope(), np.errstate(all="ignore"):
+    def _run(self, call: Call, needs_derivatives: bool, earlier_solves: int, found: Found | None) -> Solved:
+        compiling = kernels.compiling(call.options.is_fused)
+        with call.given.scope(), np.errstate(all="ignore"), _clock.running(call.clock), compiling:
             loaded = self._loaded_for(call)
-            if answer is None and (kernel := self._kernel_for(call, loaded, earlier_solves)):
-                answer = whole.attempt(kernel, call, self._vector_names, self._n)
-            is_done = answer is not None and np.all(answer.solved)
-            problem = self._pose(loaded.system, call) if not is_done else None
-            outcome = self._outcome(call, problem, answer)
+            outcome = self._outcome(call, loaded, earlier_solves, found)
+            result = results.of_outcome(self._result_type, self._extra_field, call, outcome)
             if not outcome.solved.all():
                 for M in loaded.operators:
                     M.check_products()
             if needs_derivatives:
-                solution = self._solution(call, loaded, call.layout.vectors(outcome.result.x), outcome.solved)
-                return prepare(solution, outcome.result)
-        return Solved(outcome.result, bool(outcome.solved.all()), {})
+                solution = self._solution(call, loaded, call.layout.vectors(result.x), outcome.solved)
+                return prepare(solution, result)
+        return Solved(result, bool(outcome.solved.all()), {})
 
     def _solution(self, call: Call, loaded: Loaded, x: Vectors, solved: Mask) -> Solution:
         def pose(arrays: dict[str, Any]) -> Problem:
-            return self._pose(loaded.system, call._replace(arrays=arrays))
+            return self._pose(loaded, call._replace(arrays=arrays))
 
         load = functools.partial(self._load, call.given, call.layout)
         return Solution(call.given, call.layout, call.arrays, self._kind, loaded.operators, x, solved, pose, load)
@@ -217,21 +213,27 @@ class Prepared(Generic[_Result]):
         layout = lay_out(call.given, solver._matrix_batches(), vectors)
         return solver._run(call._replace(layout=layout, arrays=arrays), needs_derivatives, earlier_solves, None)
 
-    def _outcome(self, call: Call, problem: Problem | None, answer: Answer | None) -> Outcome:
-        if answer is None or not np.all(answer.solved):
-            assert problem is not None
-            return drive(call, problem, self._start(call, problem), self._result_type, answer)
-        result = whole.result_for(call, self._result_type, self._extra_field, answer)
-        return Outcome(result, np.ravel(answer.solved))
+    def _outcome(self, call: Call, loaded: Loaded, earlier_solves: int, found: Found | None) -> Outcome:
+        if not is_sparse(call.arrays[self._vector_names[0]]):
+            return rounds.solve(call, loaded, self._data(call), earlier_solves, found)
+        parts = panels.of(call, (*self._vector_names, "x0"))
+        return joined(call.given, [rounds.solve(part, loaded, self._data(part), earlier_solves) for part in parts])
 
-    def _start(self, call: Call, problem: Problem) -> Vectors | None:
-        if "x0" not in call.arrays:
-            return None
-        return problem.backend.cast(load_vectors(call.given, call.layout, "x0", call.arrays["x0"])[0])
+    def _data(self, call: Call) -> Data:
+        given, layout, arrays, _, _ = call
+        name, *bound_names = self._vector_names
+        right_side, max_abs = load_vectors(given, layout, name, arrays[name])
+        bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n) if bound_names else None
+        x0 = load_vectors(given, layout, "x0", arrays["x0"])[0] if "x0" in arrays else None
+        return Data(right_side, max_abs, bounds, x0)
 
-    def _accept(self, vectors: dict[str, ArrayLike], options: Options) -> Call:
+    def _pose(self, loaded: Loaded, call: Call) -> Problem:
+        """The equilibrated problem of all members."""
+        return self._rounds.pose(loaded.system, call.given, self._data(call), call.options.tolerances(call.given))
+
+    def _accept(self, vectors: dict[str, ArrayLike], options: Options, clock: Clock | None = None) -> Call:
         """Check the shapes of a call's vectors, and find its backend and its batch."""
-        deadline = options.deadline()
+        clock = clock or Clock.starting_now(options.time_limit)
         if vectors and options.x0 is not None:
             vectors["x0"] = options.x0
         named = zip(self._matrix_names, self._matrices, strict=True)
@@ -242,14 +244,22 @@ class Prepared(Generic[_Result]):
         batches = self._matrix_batches()
         is_batched = self._has_batch_of_matrices()
         why = f"{self._matrix_names[0]} has shape {tuple(self._matrices[0].shape)}"
-        for name, value in vectors.items():
+        stays_sparse = bool(vectors) and self._goes_by_panels(matrices, vectors, options)
+        for name, value in list(vectors.items())[stays_sparse:]:
             length = self._m if name == self._vector_names[0] else self._n
             vectors[name] = as_vectors(name, value, length, why, is_batched, scalar=name in self._vector_names[1:])
-        return Call(given, lay_out(given, batches, vectors), matrices | vectors, options, deadline)
+        return Call(given, lay_out(given, batches, vectors), matrices | vectors, options, clock)
+
+    def _goes_by_panels(self, matrices: dict[str, Any], vectors: dict[str, Any], options: Options) -> bool:
+        """A callback, a derivative and a batch of more dimensions each need all the right-hand sides at once."""
+        if not panels.are_worthwhile(vectors[self._vector_names[0]], self._m) or any(self._matrix_batches().values()):
+            return False
+        is_differentiated = is_transforming() or any(map(is_tracked, (matrices | vectors).values()))
+        return options.callback is None and not is_differentiated and all(v.ndim <= 2 for v in vectors.values())
 
     def _loaded_for(self, call: Call) -> Loaded:
         given = call.given
-        key: Any = (given.name, given.xp, given.device, given.bits)
+        key: Any = (given.name, given.xp, given.device, given.bits, call.options.is_fused)
         operators = None
         watched = [k for k, M in enumerate(self._matrices) if self._is_reused and may_change(M, self._has_copies)]
         if watched:
@@ -257,27 +267,5 @@ class Prepared(Generic[_Result]):
             key += tuple(Fingerprint(operators[k]) for k in watched)
         kept = self._loaded
         if kept is None or kept.key != key:
-            kept = self._loaded = Loaded(operators or self._load(given, call.layout), self._build_system, key)
+            kept = self._loaded = Loaded(operators or self._load(given, call.layout), self._rounds, key)
         return kept
-
-    def _kernel_is_in_time(self, options: Options, members: int) -> bool:
-        """A kernel cannot be stopped, so it is not begun if it may well overrun the time limit."""
-        if options.time_limit is None or is_sparse(self._matrices[0]):
-            return True
-        return members * tuning.dense_kernel_seconds(self._m, self._n) <= tuning.MOST_OVERRUN * options.time_limit
-
-    def _kernel_for(self, call: Call, loaded: Loaded, earlier_solves: int) -> WholeSolver | None:
-        layout = call.layout
-        if not (self._choose_kernel and call.options.allows_kernel and call.given.on_host and math.prod(layout.shape)):
-            return None
-        if not self._kernel_is_in_time(call.options, math.prod(layout.shape)):
-            return None
-        kind = (bool(layout.shape), layout.shared, earlier_solves > 0)
-        if (kept := loaded.kernel) and kept[0] == kind:
-            return kept[1]
-        matrices = self._for_kernel(loaded.operators, bool(layout.shape))
-        if any(M is None for M in matrices):
-            return None
-        kernel = self._choose_kernel(*matrices, layout.shared, earlier_solves)
-        loaded.kernel = kernel and (kind, kernel)
-        return kernel

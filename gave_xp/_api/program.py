@@ -21,17 +21,18 @@ from .._backends import (
     visitors,
 )
 from .._batch import Layout
+from .._clock import UNLIMITED
 from .._result import LCPResult, QPResult, State
 from .._types import Array, ArrayLike, Indices
 from . import optimality
 from .bounded import OWN
+from .call import Call
 from .inputs import as_array, as_matrix, as_vectors, lay_out, matrix_shape
 from .lcp import LCPSolver
 from .loading import load_matrix
 from .optimality import Arrays, Matrices, Sizes, Vectors
 from .options import Keywords, Options, parse
 from .placement import backend_for, delivered, warn_of_lost_derivatives
-from .report import Call
 
 _NO_ROWS = np.zeros(0, np.int64)
 # The infinity that each limit may hold.
@@ -223,7 +224,9 @@ class QPSolver:
             may_be_number = name != "q" and not name.startswith("x0")
             named[name] = as_vectors(name, value, length, why, any(batches.values()), may_be_number)
         given = backend_for(matrices | named, options)
-        return Call(given, lay_out(given, batches, named), matrices | named, options, math.inf), Sizes(columns[0], m, p)
+        return Call(given, lay_out(given, batches, named), matrices | named, options, UNLIMITED), Sizes(
+            columns[0], m, p
+        )
 
     def _result(
         self, call: Call, arrays: Arrays, program: Vectors, sizes: Sizes, ranged: Indices, result: LCPResult

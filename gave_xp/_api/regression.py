@@ -7,18 +7,21 @@ import numpy as np
 
 from .._backends import Backend, Products
 from .._batch import Layout
-from .._kernels import choose as kernels
 from .._operators import Diagonal, Operator
-from .._problems import BoundedRegression, RegressionSystem, Ridge, RidgeSystem
+from .._policy import regression as policy
+from .._problems import BoundedRegression, GivenNNLS, RegressionSystem, Ridge, RidgeSystem
+from .._problems.as_given import GivenFit
 from .._result import RegressionResult
 from .._types import ArrayLike, Shape
+from .._verify import Tolerances
 from .bounded import OWN, Bounded
+from .call import Data
 from .inputs import as_array, as_matrix, as_vectors, matrix_shape
-from .loading import finite, in_working_precision, load_bounds, load_matrix, load_vectors, move
+from .loaded import Kind
+from .loading import finite, in_working_precision, load_matrix, move
 from .options import Keywords, parse
+from .plain import is_plain_matrix
 from .prepared import Prepared
-from .report import Call
-from .whole import is_plain_matrix
 
 
 def _as_design_matrix(L: ArrayLike) -> Any:
@@ -32,6 +35,30 @@ def _as_design_matrix(L: ArrayLike) -> Any:
 def _working_backend(L: Operator) -> Backend:
     """LᵀL squares the condition number, so it is the widest. An operator's products have the precision they have."""
     return L.backend.widest if L.has_entries else L.backend
+
+
+def _build_system(operators: list[Operator]) -> RegressionSystem:
+    (L,) = operators
+    return RegressionSystem.of(*in_working_precision("L", L, _working_backend(L)))
+
+
+def _pose(system: RegressionSystem, given: Backend, data: Data, tolerances: Tolerances) -> BoundedRegression:
+    assert data.bounds is not None
+    return BoundedRegression.pose(system, given, data.right_side, data.bounds, tolerances)
+
+
+def _pose_unstudied(system: GivenFit, given: Backend, data: Data, tolerances: Tolerances) -> GivenNNLS:
+    assert data.bounds is not None
+    return GivenNNLS.pose(system, given, data.right_side, data.bounds, tolerances)
+
+
+def _build_ridge(operators: list[Operator]) -> RidgeSystem:
+    L, lam, mu = operators
+    return RidgeSystem.with_penalties(*in_working_precision("L", L, lam.backend), lam.diagonal(), mu.diagonal())
+
+
+def _pose_ridge(system: RidgeSystem, given: Backend, data: Data, tolerances: Tolerances) -> Ridge:
+    return Ridge.pose(system, given, data.right_side, tolerances)
 
 
 class NNLSSolver(Bounded[RegressionResult]):
@@ -55,7 +82,16 @@ class NNLSSolver(Bounded[RegressionResult]):
     _kind = BoundedRegression
     _result_type = RegressionResult
     _extra_field = "optimality"
-    _choose_kernel = staticmethod(kernels.nnls_solver)
+    _rounds = Kind(
+        matrix_name="L",
+        attempts=policy.attempts,
+        prefers_host=policy.prefers_host,
+        build_system=_build_system,
+        pose=_pose,
+        build_unstudied=lambda operators: GivenFit(L=operators[0]),
+        pose_unstudied=_pose_unstudied,
+        tries_unstudied=policy.tries_as_given,
+    )
 
     def __init__(
         self,
@@ -85,17 +121,6 @@ class NNLSSolver(Bounded[RegressionResult]):
     def _load(self, given: Backend, layout: Layout) -> list[Operator]:
         return [load_matrix(given, layout, self._matrices[0])]
 
-    @staticmethod
-    def _build_system(operators: list[Operator]) -> RegressionSystem:
-        (L,) = operators
-        return RegressionSystem.of(*in_working_precision("L", L, _working_backend(L)))
-
-    def _pose(self, system: RegressionSystem, call: Call) -> BoundedRegression:
-        given, layout, arrays, options, _ = call
-        c = load_vectors(given, layout, "c", arrays["c"])[0]
-        bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n)
-        return BoundedRegression.pose(system, given, c, bounds, options.tolerances(given))
-
 
 class _RidgeSolver(Prepared[RegressionResult]):
     """The penalties go with the matrix, as diagonals."""
@@ -105,8 +130,9 @@ class _RidgeSolver(Prepared[RegressionResult]):
     _vector_names = ("c",)
     _kind = Ridge
     _result_type = RegressionResult
+    _extra_field = "optimality"
     _is_plain = False
-    _choose_kernel = None
+    _rounds = Kind("L", lambda *_: None, policy.prefers_host, _build_ridge, _pose_ridge)
 
     def __init__(self, L: ArrayLike, lam: ArrayLike, mu: ArrayLike, c_shape: Shape) -> None:
         L = _as_design_matrix(L)
@@ -127,15 +153,6 @@ class _RidgeSolver(Prepared[RegressionResult]):
         L = load_matrix(given, layout, self._matrices[0])
         named = zip(self._matrix_names[1:], self._matrices[1:], strict=True)
         return [L, *(_load_penalty(_working_backend(L), layout, name, value, self._n) for name, value in named)]
-
-    @staticmethod
-    def _build_system(operators: list[Operator]) -> RidgeSystem:
-        L, lam, mu = operators
-        return RidgeSystem.with_penalties(*in_working_precision("L", L, lam.backend), lam.diagonal(), mu.diagonal())
-
-    def _pose(self, system: RidgeSystem, call: Call) -> Ridge:
-        c = load_vectors(call.given, call.layout, "c", call.arrays["c"])[0]
-        return Ridge.pose(system, call.given, c, call.options.tolerances(call.given))
 
 
 def _load_penalty(backend: Backend, layout: Layout, name: str, value: Any, n: int) -> Diagonal:

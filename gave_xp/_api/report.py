@@ -1,80 +1,73 @@
-"""One run of the driver as the caller sees it: progress, callbacks, and the result."""
+"""One round of the driver as the caller sees it: its history, progress and callbacks."""
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from .._backends import Backend
-from .._batch import Layout, where
+from .. import _policy as policy
+from .._batch import where
+from .._driver import messages
 from .._driver.loop import Driver
-from .._kernels.answer import Answer
+from .._driver.outcome import Outcome, Record
 from .._problems import Problem
-from .._result import Check, Result, State, Status
-from .._types import Counts, HostArray, Mask, Numbers, Vectors
+from .._problems.as_given import AsGiven
+from .._result import State
+from .._types import Array, Counts, Numbers, Vectors
 from ..methods._base import Run
-from . import messages
-from .options import Options
+from .call import Call
 
 Show = Callable[[str, Numbers], None]
 
 
-class Call(NamedTuple):
-    """One call's arguments, checked for their shapes but still the caller's own."""
+def drive(
+    call: Call,
+    problem: Problem,
+    x0: Vectors | None,
+    earlier: Outcome | None = None,
+    tried: Collection[str] = (),
+    is_late: bool = False,
+) -> Outcome:
+    """Solve a problem from x0, or go on from an `earlier` round, in which the methods `tried` had their turn.
 
-    given: Backend  # the caller's library, device and floating type
-    layout: Layout
-    arrays: dict[str, Any]
-    options: Options
-    deadline: float
-
-    def numbers(self, values: HostArray) -> Any:
-        """One number for each member, as the caller gets it."""
-        if not self.layout.shape:
-            return values.item()
-        return self.given.put(self.layout.restore_flat(values).copy())
-
-    def check(self, nit: Counts, norms: Numbers, method: str) -> Check:
-        shaped = self.layout.restore_flat(norms) if self.layout.shape else norms.item()
-        return Check(int(nit.max(initial=0)), shaped, method)
-
-
-class Outcome(NamedTuple):
-    result: Result
-    solved: Mask
-
-
-def drive(call: Call, problem: Problem, x0: Vectors | None, kind: type[Result], left: Answer | None = None) -> Outcome:
-    """Solve a problem from x0, or go on from what a kernel has `left`."""
+    If it `is_late`, no step is taken.
+    """
     options = call.options
-    if options.method.needs_entries and not problem.traits.has_entries:
-        raise ValueError(
-            f"method {options.method.name!r} needs the rows of a matrix, which a matrix-free operator does not show; "
-            "use 'auto' or 'newton'"
-        )
-    run = Run(options.rng, watched=options.callback is not None, has_guess=x0 is not None, deadline=call.deadline)
-    driver = Driver(problem, problem.start(x0), math.inf if options.maxiter is None else options.maxiter, run)
-    report = _Report(call, driver)
-    if left is not None and _take_over(driver, left):
-        report.record(left.method, driver.nit, driver.error)
-    with _progress_bar(driver) if options.progress else contextlib.nullcontext() as report.show:
-        driver.drive(options.method, report.observe)
-    return Outcome(report.result(kind), driver.solved)
-
-
-def _take_over(driver: Driver, left: Answer) -> bool:
-    """Give the driver the points of a kernel that are of any use, and say whether a step was taken for them."""
-    problem = driver.problem
+    method = options.method
     backend = problem.backend
-    points = left.x.reshape(*problem.batch, -1)
-    is_useful = np.isfinite(points).all(axis=-1).ravel()
-    if not is_useful.any():
-        return False
-    x = where(backend, is_useful, problem.start(backend.put(points)), driver.start)
-    driver.take_over(x, np.where(is_useful, left.nit, 0), left.method)
-    return bool(driver.nit.any())
+    maxiter = math.inf if options.maxiter is None else options.maxiter
+    run = Run(options.rng, options.callback is not None, has_guess=x0 is not None, deadline=call.clock.deadline)
+    start = problem.start(None if x0 is None else backend.cast(x0), may_move=maxiter > 0)
+    driver = Driver(problem, start, maxiter, run)
+    report = _Report(call, driver)
+    if earlier is not None and earlier.nit.any():
+        x = problem.start(backend.cast(earlier.x), may_move=True)
+        driver.take_over(where(backend, earlier.nit > 0, x, start), earlier.nit)
+    is_first_round = isinstance(problem, AsGiven) and not is_late
+    if is_late:
+        driver.is_out_of_time = True
+    elif is_first_round:
+        driver.follow(policy.first_route(problem), report.observe)
+    else:
+        method.check_suits(problem)
+        with _progress_bar(driver) if options.progress else contextlib.nullcontext() as report.show:
+            driver.drive(method, policy.route(method, tried), report.observe)
+    if not is_first_round:
+        driver.conclude(method)
+    norms, extra = problem.report(driver.x)
+    return Outcome(
+        x=problem.answer(driver.x),
+        extra=extra,
+        solved=driver.solved,
+        unsolvable=driver.is_unsolvable,
+        status=np.where(driver.solved, 0, driver.status),
+        nit=driver.nit,
+        residual_norm=norms,
+        route=driver.route,
+        history=report.history,
+        reason="" if is_first_round else messages.reason(driver, method, call.given),
+    )
 
 
 class _Report:
@@ -82,15 +75,14 @@ class _Report:
 
     def __init__(self, call: Call, driver: Driver) -> None:
         self.call = call
-        self.driver = driver
         self.problem = driver.problem
         self.show: Show | None = None
-        self.history: list[Check] = []
+        self.history: list[Record] = []
         self.record("start", driver.nit, driver.error)
 
     def record(self, name: str, nit: Counts, errors: Numbers) -> None:
         norms = np.fmin(errors * self.problem.reference, np.inf)  # which turns NaN into infinity
-        self.history.append(self.call.check(nit, norms, name))
+        self.history.append(Record(int(nit.max(initial=0)), norms, name))
 
     def observe(self, name: str, nit: Counts, errors: Numbers, iterates: Callable[[], Vectors]) -> bool:
         call = self.call
@@ -101,48 +93,19 @@ class _Report:
         if call.options.callback is None:
             return False
 
-        def x() -> Any:
+        def x() -> Array:
             with call.given.scope():  # a callback may keep its state, and ask after the solve
                 return call.layout.restore(problem.answer(iterates()))
 
-        def residual_norm() -> Any:
+        def residual_norm() -> Array:
             with call.given.scope(), np.errstate(all="ignore"):
-                point = iterates()
-                return call.numbers(problem.report(point, problem.verified_error(point))["residual_norm"])
+                return call.numbers(problem.report(iterates()).residual_norm)
 
         try:
             call.options.callback(State(call.numbers(nit), name, x, residual_norm))
         except StopIteration:
             return True
         return False
-
-    def result(self, kind: type[Result]) -> Result:
-        call = self.call
-        driver = self.driver
-        method = call.options.method
-        fields = {
-            name: call.layout.restore(value) if value.ndim == 3 else call.numbers(value)
-            for name, value in self.problem.report(driver.x, driver.verified).items()
-        }
-        status = call.numbers(driver.status)
-        return kind(
-            x=call.layout.restore(self.problem.answer(driver.x)),
-            success=call.numbers(driver.solved),
-            status=status if call.layout.shape else Status(status),
-            message=messages.describe(driver, method, call.given, is_batch=bool(call.layout.shape)),
-            nit=call.numbers(driver.nit),
-            method=_summary(driver.route) or method.name,
-            history=tuple(self.history),
-            **fields,
-        )
-
-
-def _summary(route: list[str]) -> str:
-    """The methods in the order of their first runs, and the last to run. Restarts are left to the history."""
-    names = list(dict.fromkeys(route))
-    if names[-1:] != route[-1:]:
-        names.append(route[-1])
-    return " -> ".join(names)
 
 
 @contextlib.contextmanager

@@ -96,7 +96,7 @@ def _list(
     warn_of_lost_derivatives(call.arrays, caller)
 
     with call.given.scope(), np.errstate(all="ignore"):
-        listing = _Listing(solver._pose(solver._loaded_for(call).system, call), most or math.inf, call.deadline)
+        listing = _Listing(solver._pose(solver._loaded_for(call), call), most or math.inf, call.clock.deadline)
         listing.run()
         x = np.array(listing.rows).reshape(len(listing.rows), solver._n)
         if x.size:
@@ -153,7 +153,7 @@ class _Listing:
     def _verify(self, points: HostArray) -> None:
         problem = self.problem
         iterates = problem.backend.put(points[None])
-        passes = problem.verified_error(iterates) <= problem.tolerance
+        passes = problem.passes(iterates)
         self.has_refused |= not passes.all()
         for row in problem.backend.get(problem.answer(iterates))[0, passes] + 0.0:  # the sum turns −0 into 0
             if row.tobytes() in self._seen:  # two points can round to one in the caller's type

@@ -218,6 +218,10 @@ class Backend:
         """Solves with the matrices, and with their transposes."""
         return functools.partial(self.solve, matrices), functools.partial(self.solve, matrices.mT)
 
+    def factor_definite(self, matrices: Matrices) -> Solve:
+        """`factor` for symmetric positive definite matrices. Any other may give garbage."""
+        return self.factor(matrices) if matrices.shape[0] == 1 else functools.partial(self.solve, matrices)
+
     def gram(self, matrices: Matrices) -> Matrices:
         """MᵀM for each matrix of a stack."""
         return matrices.mT @ matrices

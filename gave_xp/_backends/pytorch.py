@@ -191,6 +191,12 @@ class TorchBackend(Backend):
 
         return functools.partial(solve, False), functools.partial(solve, True)
 
+    def factor_definite(self, matrices: Array) -> Solve:
+        if self.device.type == "mps":
+            return super().factor_definite(matrices)
+        triangles = torch.linalg.cholesky_ex(matrices)[0]
+        return lambda vectors: torch.cholesky_solve(vectors.mT, triangles).mT
+
     def csr_indices(self, indices: Array, pointers: Array, shape: Shape) -> tuple[Array, Array]:
         dtype = torch.promote_types(indices.dtype, pointers.dtype)  # they must match
         return indices.to(dtype), pointers.to(dtype)

@@ -50,7 +50,8 @@ def run_case(case: Case, target: Target, on_numpy: Outcome | None) -> Outcome:
         outcome.peer = on_numpy
     else:
         assert isinstance(case.method, Method)
-        outcome.peer = _attempt(case._replace(method=case.method.unfused(), kernel=None), target)
+        unfused = dataclasses.replace(case.method, fused=False)  # type: ignore[call-arg]
+        outcome.peer = _attempt(case._replace(method=unfused, kernel=None), target)
         if outcome.peer.fault and not outcome.fault:
             outcome.fault = f"with fused=False: {outcome.peer.fault}"
     _compare(outcome, case)

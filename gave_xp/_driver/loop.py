@@ -5,50 +5,43 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .. import _tuning as tuning
+from .. import _policy as policy
 from .._batch import where
-from .._problems import Gave
+from .._clock import OutOfTime
+from .._policy import Route, Stage
+from .._problems import Gave, Problem
 from .._result import Status
-from .._types import Counts, Numbers, Vectors
+from .._types import Counts, Mask, Numbers, Vectors
 from ..methods import Auto
-from ..methods._base import Method, Stage
-from ..methods._costs import first_step_seconds
+from ..methods._base import Method
 from .part import Part
 from .stage import StageRun
 from .state import Observer, SolveState
 
 
 class Driver(SolveState):
-    """Takes a problem along a method's route, finishes the answers, and gives each member its status."""
+    """Takes a problem along a route, finishes the answers, and gives each member its status."""
 
-    skips_late_stages = False  # whether a stage that would overrun the time limit is left out
-    _has_skipped = False
-
-    def take_over(self, x: Vectors, nit: Counts, name: str) -> None:
-        """Go on from what a kernel left."""
+    def take_over(self, x: Vectors, nit: Counts) -> None:
+        """Go on from what an earlier round left."""
         self.x = x
         self.error = self.problem.error(x)
         self.nit = nit
-        if nit.any():
-            self.route.append(name)
 
-    def drive(self, method: Method, observe: Observer) -> None:
+    def drive(self, method: Method, route: Route, observe: Observer) -> None:
+        """Follow the route, and then spend any time that is left, and finish."""
         problem = self.problem
-        has_deadline = self.run.deadline < math.inf
-        self.skips_late_stages = has_deadline and isinstance(method, Auto)
         try:
-            self._follow(method.route(problem), observe)
-            if has_deadline:
-                self._follow(method.overtime(problem), observe)
-                self.is_out_of_time |= self._has_skipped
+            self.follow(route(problem), observe)
+            if self.run.deadline < math.inf and isinstance(method, Auto):
+                self.follow(policy.overtime(problem), observe)
         except Exception:
             problem.system.check_entries()  # a NaN in the data is the better explanation
             raise
         if not self._has_met_every_entry():
             problem.system.check_entries()
-        if self.solved.any() and not self.stopped:
+        if self.solved.any() and not (self.stopped or self.check_time()) and self.maxiter > 0:
             self._finish(method, observe)
-        self._conclude(method)
 
     def _has_met_every_entry(self) -> bool:
         """A finite residual proves the matrices finite, unless BLAS skipped the columns where x is zero."""
@@ -56,51 +49,47 @@ class Driver(SolveState):
             return True
         return self.nit.size > 0 and bool(self.solved.all()) and bool(self.problem.backend.xp.all(self.x != 0))
 
-    def _follow(self, stages: Iterator[Stage], observe: Observer) -> None:
+    def follow(self, stages: Iterator[Stage], observe: Observer) -> None:
         problem = self.problem
-        if (looks_solved := self.error <= problem.tolerance).any():
-            self.verified = np.where(looks_solved, problem.verified_error(self.x), np.inf)
+        if (~self.solved & (self.error <= problem.tolerance)).any():
+            self.solved = self.judge(problem, self.x)
         while problem.shape[1] and not self.stopped:
             waiting = ~self.solved & ~self.is_at_rounding & ~self.is_unsolvable & (self.nit < self.maxiter)
             if not waiting.any() or self.check_time():
                 return
             if not np.isfinite(self.error).all() or len(self.route) > 1:
                 problem.system.check_entries()
-            if (stage := next(stages, None)) is None:
+            try:
+                stage = next(stages, None)
+            except OutOfTime:  # the policy's own study of the matrices would overrun
+                self.has_skipped = True
+                return
+            if stage is None:
                 return
             positions = np.flatnonzero(waiting if stage.only is None else waiting & stage.only)
             if positions.size == 0:
                 continue
-            if not self._would_overrun(stage):
-                StageRun(self, stage, Part(problem, positions)).complete(observe)
-            elif not isinstance(stage.start, str):  # only restarts are left, and they factorise too
+            is_whole = StageRun(self, stage, Part(problem, positions)).complete(observe)
+            if not is_whole and not isinstance(stage.start, str):  # only restarts are left, and they factorise too
                 return
 
-    def _would_overrun(self, stage: Stage) -> bool:
-        if not (self.skips_late_stages and stage.method.factorises):
-            return False
-        would_overrun = first_step_seconds(self.problem) > tuning.MOST_OVERRUN * self.run.seconds_left
-        self._has_skipped |= would_overrun
-        return would_overrun
-
     def _finish(self, method: Method, observe: Observer) -> None:
-        """Take answers that pass on to more digits, where the method can. None is made to fail by it."""
+        """Take answers that pass on to more digits, where the policy has a route. None is made to fail by it."""
         problem = self.problem
-        if route := method.finishing(problem, self.last_method):
-            stricter = problem.stricter(self.x)
-        else:
-            route = method.route
-            stricter = problem.recentred(self.x)
+        try:
+            route = policy.finishing(method, problem, self.last_method)
+        except OutOfTime:
+            return
+        stricter = problem.stricter(self.x) if route else problem.recentred(self.x)
         if stricter is None:
             return
         strict, unit = stricter
         strict.tolerance = np.where(self.solved, strict.tolerance, np.inf)
-        finisher = Driver(strict, self.x if unit is None else self.x / unit, self.maxiter, self.run)
+        finisher = _Finisher(strict, self.x if unit is None else self.x / unit, self.maxiter, self.run)
         if (finisher.error <= strict.tolerance).all():
             return
         finisher.nit = self.nit
         finisher.route = self.route
-        finisher.skips_late_stages = self.skips_late_stages
 
         def in_own_units(x: Vectors) -> Vectors:
             return x if unit is None else x * unit
@@ -109,27 +98,37 @@ class Driver(SolveState):
             x = in_own_units(iterate())
             return observe(name, nit, np.fmin(problem.error(x), self.error), lambda: x)
 
-        finisher._follow(route(strict), observe_in_own_units)
+        finisher.follow((route or policy.route(method))(strict), observe_in_own_units)
         x = in_own_units(finisher.x)
-        verified = problem.verified_error(x)
-        still_passes = self.solved & (verified <= problem.tolerance)
-        self.x = where(problem.backend, still_passes, x, self.x)
-        self.verified = np.where(still_passes, verified, self.verified)
+        self.x = where(problem.backend, self.solved & problem.passes(x), x, self.x)
         self.nit = finisher.nit
 
-    def _conclude(self, method: Method) -> None:
+    def conclude(self, method: Method) -> None:
+        """Give each member its status, and each that failed a point that is no worse than its start."""
         problem = self.problem
         status = self.status
         if not self.solved.all():
-            self.verified = np.where(self.solved, self.verified, problem.verified_error(self.x))
+            if self.x is not self.start:
+                is_worse = ~self.solved & ~(problem.badness(self.x) <= problem.badness(self.start))
+                self.x = where(problem.backend, is_worse, self.start, self.x)
+                self.error = problem.error(self.x)
+            self.solved = self.solved | problem.passes(self.x)  # the steering never has the last word
+            self.is_unsolvable = self.is_unsolvable & ~self.solved
             if isinstance(method, Auto):
                 status[:] = Status.STALLED  # whatever its last stage did
-            status[self.is_unsolvable] = Status.STALLED
             status[self.nit >= self.maxiter] = Status.MAXITER
-            if self.is_out_of_time:
-                status[~self.is_unsolvable & (self.nit < self.maxiter)] = Status.TIME_LIMIT
+            if self.is_out_of_time or self.has_skipped:
+                status[(self.nit < self.maxiter) & ~self.is_at_rounding] = Status.TIME_LIMIT
+            status[self.is_unsolvable] = Status.STALLED
             if self.stopped:
                 status[:] = Status.STOPPED
             elif isinstance(problem, Gave) and problem.is_tall:
                 status[problem.is_least_squares(self.x)] = Status.LEAST_SQUARES
         status[self.solved] = Status.CONVERGED
+
+
+class _Finisher(Driver):
+    """It only steers: its points are judged afterwards."""
+
+    def judge(self, problem: Problem, x: Vectors) -> Mask:
+        return problem.error(x) <= problem.tolerance

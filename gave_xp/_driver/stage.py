@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from .._batch import where
+from .._clock import OutOfTime
+from .._policy import Stage
 from .._problems.base import Rescaled
-from .._types import Mask, Numbers, Vectors
-from ..methods._base import Stage, Step
+from .._types import Mask, Vectors
+from ..methods._base import Step
 from .part import Part
 from .stalls import StallMonitor
 from .state import Observer, SolveState
@@ -30,35 +32,42 @@ class StageRun:
         self.error = state.error[part.positions]
         self.status = state.status[part.positions]
         self.monitor = StallMonitor(stage, self.error, self.problem.goal, state.maxiter < math.inf)
-        self.has_passed = np.zeros(part.positions.size, bool)
+        self.is_near = np.zeros(part.positions.size, bool)  # whether its error has come within the tolerance
         self.is_over = np.zeros(part.positions.size, bool)
-        self.verified: Numbers | None = None  # of `best`, while that is current
+        self.solved: Mask | None = None  # the verdict on `best`, while that is current
 
-    def complete(self, observe: Observer) -> None:
+    def complete(self, observe: Observer) -> bool:
+        """Returns false if some work was left out, because it would have overrun the time limit."""
+        is_whole = True
+        try:
+            self._iterate(observe)
+        except OutOfTime:
+            self.state.has_skipped = True
+            is_whole = False
+        self._hand_over()
+        return is_whole
+
+    def _iterate(self, observe: Observer) -> None:
         state = self.state
         run = state.run
-        state.last_method = self.stage.method
-        if state.route[-1:] != [self.name]:
-            state.route.append(self.name)
         work, unit = self.problem.balanced if self.stage.balanced else Rescaled(self.problem)
         run.active = ~self.is_over
         run.left = state.maxiter - self.nit.max()
-
         for step in self.stage.method.iterate(work, self._first_point(unit), run):
+            state.last_method = self.stage.method
+            if state.route[-1:] != [self.name]:
+                state.route.append(self.name)
             self.last = step.x if unit is None else step.x * unit
-            if step.name:
-                self.name = state.route[-1] = step.name
             self._check(step, run.active)
             state.stopped = self._report(observe, run.active)
             run.active = self._still_active()
             if state.stopped or not run.active.any() or state.check_time():
-                break
+                return
             run.left = state.maxiter - self.nit[run.active].max()
-        self._hand_over()
 
     def _first_point(self, unit: Vectors | None) -> Vectors:
         start = self.stage.start
-        x = self.before if start == "best" else self.part.of_vectors(self.state.start)
+        x = self.problem.opening(self.before if start == "best" else self.part.of_vectors(self.state.start))
         if unit is not None:
             x = x / unit
         if isinstance(start, str):
@@ -75,18 +84,19 @@ class StageRun:
             error = problem.error(self.last)
         elif (is_promising := active & (error <= problem.tolerance)).any():
             error = np.where(is_promising, problem.error(self.last), error)
-        passes = active & (error <= problem.tolerance)
-        is_best = passes | active & (error < self.monitor.best)
+        is_near = active & (error <= problem.tolerance)
+
+        is_best = is_near | active & (error < self.monitor.best)
         self.best = where(problem.backend, is_best, self.last, self.best)
-        self.verified = None
+        self.solved = None
         self.nit = self.nit + step.steps * active
         self.error = np.where(active, error, self.error)
-        self.has_passed = self.has_passed | passes
+        self.is_near = self.is_near | is_near
 
         gives_up = active & (self.monitor.update(error, step) | (self.nit >= self.state.maxiter))
         if step.unsolvable is not None:
             state = self.state
-            is_proved = state.is_unsolvable[self.part.positions] | active & step.unsolvable & ~passes
+            is_proved = state.is_unsolvable[self.part.positions] | active & step.unsolvable & ~is_near
             state.is_unsolvable = self.part.scatter(state.is_unsolvable, is_proved)
             state.proof = self.stage.method.proof
             gives_up = gives_up | active & is_proved
@@ -107,25 +117,25 @@ class StageRun:
         return observe(self.name, state.nit, part.scatter(state.error, self.error), iterates)
 
     def _still_active(self) -> Mask:
-        """Verification waits until no member is left to iterate. One that then fails it goes on."""
-        if (self.has_passed | self.is_over).all():
-            self.verified = self.problem.verified_error(self.best)
-            self.has_passed = self.has_passed & (self.verified <= self.problem.tolerance)
-        return ~(self.has_passed | self.is_over)
+        """The verdict waits until no member is left to iterate. One that then fails it goes on."""
+        if (self.is_near | self.is_over).all() and self.is_near.any():
+            self.solved = self.state.judge(self.problem, self.best)
+            self.is_near = self.is_near & self.solved
+        return ~(self.is_near | self.is_over)
 
     def _hand_over(self) -> None:
         state = self.state
         part = self.part
         problem = self.problem
-        if self.verified is None or not self.has_passed.all():
+        if self.solved is None or not self.solved.all():
             self._choose_least_wrong()
             is_near = self.error <= problem.tolerance
-            self.verified = problem.verified_error(self.best) if is_near.any() else np.full(is_near.size, np.inf)
+            self.solved = state.judge(problem, self.best) if is_near.any() else is_near
             if self.stage.is_final_at_rounding:
                 state.is_at_rounding = part.scatter(state.is_at_rounding, problem.is_at_rounding(self.best))
         state.x = part.merge(state.x, self.best)
         state.error = part.scatter(state.error, self.error)
-        state.verified = part.scatter(state.verified, self.verified)
+        state.solved = part.scatter(state.solved, self.solved)
         state.status = part.scatter(state.status, self.status)
 
     def _choose_least_wrong(self) -> None:
@@ -138,6 +148,6 @@ class StageRun:
         if self.last is not self.best:
             candidates.append((self.last, problem.error(self.last)))
         for candidate, error in candidates:
-            is_better = ~self.has_passed & (error < self.error)
+            is_better = ~self.is_near & (error < self.error)
             self.best = where(problem.backend, is_better, candidate, self.best)
             self.error = np.where(is_better, error, self.error)

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
+from .._policy import Stage
 from .._result import Status
 from .._types import Counts, Mask, Numbers
-from ..methods._base import Stage, Step
+from ..methods._base import Step
 
 _PROGRESS = 0.97  # an error must fall under this share of the last such error to count as progress
 _DIVERGED = 1e12  # growth from which no method comes back

@@ -1,1 +1,1 @@
-"""The block step: `step` defines it against the array API, and `fused` gets the same iterates faster on a CPU."""
+"""Quicker ways through the methods: `cpu` in Numba and `cuda` in CUDA C, beside their `reference`. `choose` picks."""

@@ -3,10 +3,12 @@
 The CUDA rows are imported where a GPU has been found, since no one else should wait for them.
 """
 
+import contextlib
+import contextvars
 import functools
 import importlib
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -16,7 +18,6 @@ from .._backends.gpu import Gpu, gpu_of
 from .._operators import Operator, Storage
 from .._types import HostArray, Indices, Vectors
 from . import fallback
-from .answer import Answer
 from .cpu import twins
 from .cpu.compressed_copy import CompressedRows
 from .cpu.steppers import DenseStepper, LocalEquation, SparseStepper
@@ -28,11 +29,26 @@ from .small import Definition, Iteration, SmallProblems, Twin
 if TYPE_CHECKING:
     from .cuda.first_use import Record
 
-_FLOAT64 = np.dtype(np.float64)
+
+_is_wanted = contextvars.ContextVar("compiling", default=True)
+
+
+@contextlib.contextmanager
+def compiling(is_wanted: bool) -> Iterator[None]:
+    """For one solve: whether any compiled loop or CUDA kernel of ours may run."""
+    token = _is_wanted.set(is_wanted)
+    try:
+        yield
+    finally:
+        _is_wanted.reset(token)
+
+
+def may_compile() -> bool:
+    return _is_wanted.get() and not fallback.is_switched_off
 
 
 def _compiles(M: Operator) -> bool:
-    return M.backend.on_host and not fallback.is_switched_off
+    return M.backend.on_host and may_compile()
 
 
 @functools.cache
@@ -41,93 +57,40 @@ def _compiled(module: str, name: str) -> Any:
     return getattr(importlib.import_module(f".cpu.{module}", __package__), name)
 
 
-# Whole solves. They take matrices on the host, (m, n) for one problem and (g, m, n) for a batch, or SciPy's CSR.
+# Whole methods, on the host. Each twin is built on the matrices, and has `solve` and `solve_many`, which give an
+# `Answer`, or None to decline.
+
+_TWINS = {
+    "SmallNewton": "equation.dense",
+    "KeptInverse": "equation.inverse",
+    "DensePivoting": "lcp.dense",
+    "LemkePath": "lcp.lemke",
+    "TridiagonalPivoting": "lcp.banded",
+    "BandPivoting": "lcp.banded",
+    "BandInterior": "lcp.banded",
+    "GramPivoting": "nnls.dense",
+    "LawsonHanson": "nnls.dense",
+}
 
 
-class WholeSolver(Protocol):
-    """Solves and verifies in one compiled call. What it leaves unsolved goes on to the driver."""
-
-    def solve(self, *vectors_and_options: Any) -> Answer: ...
-    def solve_many(self, *vectors_and_options: Any) -> Answer: ...
+@functools.cache
+def twin(name: str) -> Any:
+    return _compiled(_TWINS[name], name)
 
 
-def _dense(M: Any) -> Any:
-    """In float64, and dense; None for a sparse matrix that is too large for that."""
+def band_of(M: Any, most_diagonals: int) -> tuple[HostArray, int] | None:
+    """A dense or CSR matrix as the band twins take it; None if it has more diagonals."""
     if type(M) is np.ndarray:
-        return M if M.dtype == _FLOAT64 else M.astype(np.float64, copy=False)
-    if M.shape[0] * M.shape[1] > tuning.DENSIFIED_SPARSE_ENTRIES:
-        return None
-    return M.toarray().astype(np.float64, copy=False)
-
-
-def equation_solver(A: Any, B: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
-    m, n = A.shape[-2:]
-    # A matrix that has come back is likely to come again, and then repays a factorisation that one solve would not.
-    most_entries = tuning.KEPT_NEWTON_ENTRIES if earlier_solves else tuning.NEWTON_ENTRIES
-    if fallback.is_switched_off or not 0 < n <= m or m * n > most_entries:
-        return None
-    if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
-        return None
-    A = _dense(A)
-    B = B if type(B) is float else _dense(B)
-    if A is None or B is None:
-        return None
-    return _compiled("equation.dense", "DenseEquation")(A, B, earlier_solves > 0)
-
-
-def chord_solver(problem: LocalEquation) -> Callable[[], WholeSolver] | None:
-    """What builds the same kernel for one large problem that sweeps have left, so that its factors can be kept."""
-    m, n = problem.shape
-    has_stored_B = problem.B.entries > 0
-    if m < n or not has_stored_B or compressed_rows(problem) is None:
-        return None
-    A, B = (M.host_array()[0] for M in (problem.A, problem.B))  # type: ignore[index]
-    return lambda: _compiled("equation.dense", "DenseEquation")(A, B, True)
-
-
-def lcp_solver(M: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
-    n = M.shape[-1]
-    if fallback.is_switched_off or n == 0:
-        return None
-    is_dense = type(M) is np.ndarray
-    may_be_banded = not is_dense or (n > tuning.RELAXED_ORDER and _looks_banded(M))
-    if may_be_banded and (banded := _banded_solver(M)):
-        return banded
-    if members_per_matrix > 1 and tuning.shares_factors(n, members_per_matrix):
-        return None
-    is_full = is_dense or M.nnz >= tuning.DENSIFIED_SHARE * n * n
-    if n > (tuning.PIVOTING_ORDER if is_full else tuning.DENSIFIED_LCP_ORDER):
-        return None
-    return _compiled("lcp.dense", "DenseLCP")(M if is_dense else M.toarray())
-
-
-def _looks_banded(M: HostArray) -> bool:
-    """A glance at the middle row of one dense matrix."""
-    if M.ndim > 2:
-        return False
-    middle = len(M) // 2
-    reach = tuning.MOST_PIVOTED_DIAGONALS
-    return not (M[middle, : middle - reach].any() or M[middle, middle + reach :].any())
-
-
-def _banded_solver(M: Any) -> WholeSolver | None:
-    if type(M) is np.ndarray:
+        middle = M.shape[-1] // 2
+        if M.size > M.shape[-1] ** 2:
+            return None
+        M = M.reshape(M.shape[-2:])
+        if M[middle, : middle - most_diagonals].any() or M[middle, middle + most_diagonals :].any():
+            return None
         import scipy.sparse
 
         M = scipy.sparse.csr_array(M)
-    M = M.astype(np.float64, copy=False)
-    # A small matrix is quicker as a dense one, unless it is tridiagonal.
-    most = tuning.MOST_PIVOTED_DIAGONALS if M.shape[0] > tuning.RELAXED_ORDER else 3
-    below, above = _compiled("lcp.banded", "bandwidths")(M, most)
-    return _compiled("lcp.banded", "BandedLCP")(M, below, above) if below + above < most else None
-
-
-def nnls_solver(L: Any, members_per_matrix: int, earlier_solves: int) -> WholeSolver | None:
-    m, n = L.shape[-2:]
-    if fallback.is_switched_off or not m * n or min(m, n) > tuning.PIVOTING_ORDER:
-        return None
-    L = _dense(L)
-    return None if L is None else _compiled("nnls.dense", "DenseNNLS")(L, earlier_solves > 0)
+    return _compiled("lcp.bands", "of_csr")(M.astype(np.float64, copy=False), most_diagonals)
 
 
 # Block steps
@@ -177,7 +140,7 @@ def fused_step_seconds(problem: LocalEquation, height: int) -> float | None:
 
 
 def stepper(problem: LocalEquation, rule: Rule, fused: bool) -> Stepper[Any]:
-    if not fused or rule.jacobian:
+    if not (fused and _is_wanted.get()) or rule.jacobian:
         return Stepper(problem, rule)
     if _is_large_dense(problem) and (_is_row_major(problem) or problem.stored_bytes <= tuning.COPIED_BYTES):
         return DenseStepper(problem, rule)
@@ -221,6 +184,8 @@ def whole_iteration(iteration: Iteration, problems: SmallProblems, definition: D
     A = problems.A
     m, n = A.shape
     groups, members_per_group = problems.b.shape[:2]
+    if not _is_wanted.get():
+        return None
     if A.backend.on_host or groups * members_per_group < tuning.FUSED_MEMBERS or not 0 < n <= m:
         return None
     gpu = gpu_of(A.backend)
@@ -285,7 +250,7 @@ def line_maxima(M: Operator) -> tuple[Vectors, Vectors]:
 
 def components(graph: Any) -> tuple[int, Indices]:
     """The number of weakly connected components of a CSR matrix, and each node's, numbered by their first nodes."""
-    if graph.nnz >= tuning.COMPILED_SPARSE_ENTRIES and graph.dtype == np.float64 and not fallback.is_switched_off:
+    if graph.nnz >= tuning.COMPILED_SPARSE_ENTRIES and graph.dtype == np.float64 and may_compile():
         return _compiled("survey", "components")(graph)
     from scipy.sparse.csgraph import connected_components
 
@@ -294,9 +259,9 @@ def components(graph: Any) -> tuple[int, Indices]:
 
 def fill_counter() -> Callable[[Any, float], tuple[float, float]] | None:
     """What counts the entries and flops of a sparse factorisation. In Python that would cost more than it saves."""
-    return None if fallback.is_switched_off else _compiled("minimum_degree", "count_fill")
+    return _compiled("minimum_degree", "count_fill") if may_compile() else None
 
 
 def sparse_ldl() -> Callable[[Any, HostArray], Any] | None:
     """What orders and factorises a sparse matrix whose rows times some signs are symmetric. It has no definition."""
-    return None if fallback.is_switched_off else _compiled("factorisations.ldl", "SparseLDL")
+    return _compiled("factorisations.ldl", "SparseLDL") if may_compile() else None

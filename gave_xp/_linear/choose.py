@@ -1,9 +1,10 @@
-"""The one place that picks a linear solver."""
+"""The choice of a linear solver for a matrix, from its storage, its size and the forecast of its fill."""
 
 import enum
 import functools
 import math
 
+from .. import _clock
 from .. import _tuning as tuning
 from .._backends import Backend
 from .._operators import Dense, Operator, Sparse, Storage, gram
@@ -134,8 +135,13 @@ def _by_sparse_solver(M: Sparse, rtol: float | None) -> Solve | None:
     fill = forecast(M.matrix)
     can_factor = fill.is_affordable(M.backend)
     steps = tuning.krylov_steps(2 * fill.flops, M.entries, can_factor)
-    if not steps:
+
+    def factor() -> Solve:
+        _clock.require(2 * fill.flops / tuning.SUPERLU_FLOPS)
         return superlu.factor(M)
+
+    if not steps:
+        return factor()
 
     # Where it stands in for a factorisation, it has to be as exact.
     iterate = preconditioned.prepare(M, 0.0 if can_factor else rtol or 0.0, steps)
@@ -146,7 +152,7 @@ def _by_sparse_solver(M: Sparse, rtol: float | None) -> Solve | None:
         if fallback is None:
             if (d := iterate(r)) is not None:
                 return d
-            fallback = superlu.factor(M) if can_factor else by_products(M, rtol)
+            fallback = factor() if can_factor else by_products(M, rtol)
         return fallback(r)
 
     return solve
@@ -155,6 +161,7 @@ def _by_sparse_solver(M: Sparse, rtol: float | None) -> Solve | None:
 def _by_normal_equations(M: Sparse, shift: float) -> Solve | None:
     """None if the factors would not fit. A `shift` regularises them."""
     square = _small_gram(M)
-    if not (isinstance(square, Sparse) and forecast(square.matrix).is_affordable(M.backend)):
+    if not (isinstance(square, Sparse) and (fill := forecast(square.matrix)).is_affordable(M.backend)):
         return None
+    _clock.require(2 * fill.flops / tuning.SUPERLU_FLOPS)
     return through_gram(M, superlu.factor(square, shift=shift))

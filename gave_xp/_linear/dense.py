@@ -4,12 +4,16 @@ import functools
 
 import numpy as np
 
+from .. import _clock
+from .. import _tuning as tuning
 from .._operators import Dense
 from .._types import Mask, Vectors
 from .guard import BLOW_UP, Solve, guarded, through_gram
 
 # The share of a probe that a solve through the Gram matrix may get wrong. Refinement repairs that much.
 _LOST_SHARE = 0.01
+_SVD_FLOPS = 25  # times mn·min(m, n), at the rate of a factorisation
+_CALL_FLOPS = 20_000  # what LAPACK's overhead on one tiny matrix is worth
 
 
 def pseudo_inverse(M: Dense, once: bool, careful: bool) -> Solve:
@@ -25,9 +29,16 @@ def pseudo_inverse(M: Dense, once: bool, careful: bool) -> Solve:
     return guarded(M, quick, for_members, trusted)
 
 
+def _require_time(M: Dense, share: float) -> None:
+    """For a call that takes a `share` of mn·min(m, n) flops. A device's is not waited for until the next check."""
+    if M.backend.is_cpu and _clock.current() is not _clock.UNLIMITED:
+        _clock.require(M.groups * tuning.host_seconds(share * (M.entries * min(M.shape) + _CALL_FLOPS)))
+
+
 def _by_factors(M: Dense, once: bool) -> Solve:
     backend = M.backend
     m, n = M.shape
+    _require_time(M, 2 / 3 if m == n else 1)
     if m != n:
         factored = backend.factor_gram(M.data if m > n else M.transpose)
     elif once:
@@ -64,6 +75,7 @@ def _by_svd(M: Dense, groups: tuple[int, ...]) -> Solve:
         source = backend.put(np.searchsorted(groups, np.arange(M.groups)).clip(max=len(groups) - 1))
         solve = _by_svd(Dense(backend, backend.take(M.data, chosen, 0)), groups)
         return lambda r: backend.take(solve(backend.take(r, chosen, 0)), source, 0)
+    _require_time(M, _SVD_FLOPS)
     finite = xp.where(xp.isfinite(M.data), M.data, 0.0)  # LAPACK would raise for the whole batch
     U, values, Vt = xp.linalg.svd(finite, full_matrices=False)
     is_kept = values > values[:, :1] * (BLOW_UP * backend.eps)

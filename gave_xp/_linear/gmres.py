@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .. import _clock
 from .._operators import Operator
 from .._types import Vectors
 
@@ -21,6 +22,7 @@ def solve(M: Operator, r: Vectors, rtol: float | None, most_steps: int = 0) -> t
     d = backend.xp.zeros_like(r)
     left = r
     for _ in range(math.ceil(most_steps / _STEPS) or 30 + math.isqrt(r.shape[-1])):  # as many cycles as a mesh needs
+        _clock.require()
         d = d + _cycle(M, left)
         left = r - M.matvec(d)
         previous = norm

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from .. import _clock
 from .._batch import Members
 from .._kernels import choose as kernels
 from .._operators import Dense, Diagonal, Operator, Rows, Sparse, Storage
@@ -104,6 +105,7 @@ class Jacobian(Operator):
             at_once = max(1, (_HOST_CHUNK if backend.on_host else _DEVICE_CHUNK) // math.prod(self.shape))
         parts = []
         for start in range(0, wanted.size, at_once):
+            _clock.require()
             members = Members(backend, r.shape[:2], wanted[start : start + at_once])
             vectors = backend.xp.reshape(members.of_vectors(r), (members.positions.size, 1, r.shape[-1]))
             parts.append(self.select(members)._solve_formed(vectors, rtol, transposed))

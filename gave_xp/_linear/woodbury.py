@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .. import _clock
 from .._batch import Members
 from .._operators import Operator
 from .._types import Mask, Vectors
@@ -22,6 +23,7 @@ def solve(L: Operator, diagonal: Vectors, c: Vectors, active: Mask) -> Vectors:
     at_once = max(1, (_CPU_CHUNK if backend.is_cpu else _DEVICE_CHUNK) // math.prod(L.shape))
     parts = []
     for start in range(0, wanted.size, at_once):
+        _clock.require()
         members = Members(backend, diagonal.shape[:2], wanted[start : start + at_once])
         own_diagonal, own_c = (xp.reshape(members.of_vectors(v), (-1, 1, v.shape[-1])) for v in (diagonal, c))
         parts.append(_solve_each(L.select(members), own_diagonal, own_c))

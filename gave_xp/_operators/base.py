@@ -98,6 +98,14 @@ class Operator:
         """The stored numbers as (g, m, n), or as (g, n) for a diagonal, if NumPy can view them as they are."""
         return None
 
+    def on_host(self) -> "Operator":
+        """A stored matrix, moved to NumPy."""
+        raise NotImplementedError
+
+    def reach(self) -> int:
+        """The width of the band that a sparse matrix's entries lie in."""
+        raise NotImplementedError
+
     def for_analysis(self) -> "Operator":
         """The matrix where its structure is best studied, which for a sparse one is the host."""
         return self

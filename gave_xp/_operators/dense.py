@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend
+from .._backends import Backend, NumPyBackend
 from .._batch import Members
 from .._types import Array, HostArray, Indices, Mask, Matrices, Vectors
 from .base import AFFORDABLE_GRAM_ENTRIES, Entrywise, Operator, Rows, Storage
@@ -68,6 +68,9 @@ class Dense(Operator):
         if not self.backend.on_host:
             return None
         return self.backend.get(self.data)
+
+    def on_host(self) -> "Dense":
+        return Dense(NumPyBackend(self.backend.bits), self.backend.get(self.data))
 
     def pattern(self) -> Any:
         import scipy.sparse

@@ -158,6 +158,14 @@ class DeviceSparse(Operator):
     def to_scipy(self) -> Any:
         return self._on_host
 
+    def on_host(self) -> Operator:
+        return self.for_analysis()
+
+    def reach(self) -> int:
+        xp = self.backend.xp
+        offsets = self._pattern.indices - self._pattern.row_of_entry()
+        return int(xp.max(offsets) - xp.min(offsets))
+
     def for_analysis(self) -> Operator:
         return Sparse(NumPyBackend(self.backend.bits), self._on_host)
 

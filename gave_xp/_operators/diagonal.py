@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend
+from .._backends import Backend, NumPyBackend
 from .._batch import Members
 from .._types import Array, HostArray, Matrices, Vectors
 from .base import Entrywise, Operator, Storage
@@ -43,6 +43,9 @@ class Diagonal(Operator):
         if not self.backend.on_host:
             return None
         return self.backend.get(self.data[:, 0, :])
+
+    def on_host(self) -> "Diagonal":
+        return Diagonal(NumPyBackend(self.backend.bits), self.backend.get(self.data))
 
     def pattern(self) -> Any:
         import scipy.sparse

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend
+from .._backends import Backend, NumPyBackend
 from .._types import Array, HostArray, Matrices, Vectors
 from .base import Entrywise, Operator, Rows, Storage
 
@@ -49,6 +49,9 @@ class Zero(Operator):
 
     def dense(self) -> Matrices:
         return self.backend.xp.broadcast_to(self.max_abs(), (1, *self.shape))
+
+    def on_host(self) -> "Zero":
+        return Zero(NumPyBackend(self.backend.bits), self.shape)
 
     def to_scipy(self) -> Any:
         import scipy.sparse

@@ -1,6 +1,8 @@
 """What methods solve. A `System` holds the matrices and outlives a call; a `Problem` adds vectors and a verdict."""
 
-from .base import Problem, Tolerances
+from .._verify import Tolerances
+from .as_given import GivenLCP, GivenNNLS
+from .base import Problem
 from .complementarity import Complementarity
 from .equation import EquationSystem, Gave
 from .lcp import LCP
@@ -16,6 +18,8 @@ __all__ = [
     "Complementarity",
     "EquationSystem",
     "Gave",
+    "GivenLCP",
+    "GivenNNLS",
     "LCPSystem",
     "Problem",
     "Regression",

@@ -8,23 +8,19 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._backends import Backend
-from .._batch import Members
+from .._batch import Members, select_fields
 from .._linear import Jacobian
 from .._operators import Operator
 from .._types import Array, Indices, Mask, Numbers, Vectors
-from .system import System, select_fields
+from .system import System
 from .traits import Traits
 
 
-class Tolerances(NamedTuple):
-    rtol: float
-    atol: float
+class Report(NamedTuple):
+    """The fields of a result that depend on the kind of problem, in the caller's units."""
 
-    def relative_to(self, reference: Numbers, tiny: float) -> Numbers:
-        """max(atol, rtol · reference), over the reference."""
-        if not self.atol:
-            return np.full(reference.size, float(self.rtol))
-        return np.maximum(self.rtol, self.atol / reference.clip(tiny)).clip(max=1e300)
+    residual_norm: Numbers
+    extra: Any = None  # w for an LCP, and `optimality` for a regression
 
 
 class Rescaled(NamedTuple):
@@ -45,7 +41,7 @@ class Problem:
     system: System
     b: Vectors
     unit: Vectors  # the caller's x is this one's times `unit`
-    tolerance: Numbers  # the error within which a member is solved
+    tolerance: Numbers  # the error within which a member is worth a verdict
     reference: Numbers  # the norm, in the caller's units, that `rtol` multiplies
 
     # Scratch: a kernel's own residual function, and the last point with its residual.
@@ -76,7 +72,7 @@ class Problem:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.matrices[0].shape
+        return self.system.shape
 
     @property
     def entries(self) -> tuple[int, int]:
@@ -182,7 +178,7 @@ class Problem:
     def block_norms_squared(self, blocks: Indices) -> Array:
         return self.A.block_norms_squared(blocks)
 
-    # The verdict
+    # Steering, and the verdict
 
     @property
     def goal(self) -> Numbers:
@@ -193,20 +189,24 @@ class Problem:
         """The relative error that steers a solve."""
         return self.norm(self.residual(x)) / self.b_norm
 
-    def verified_error(self, x: Vectors) -> Numbers:
-        """The error of `answer(x)` on the caller's data. Success means that it is within `tolerance`."""
+    def passes(self, x: Vectors) -> Mask:
+        """The verifier's verdict on `answer(x)`."""
         raise NotImplementedError
+
+    def badness(self, x: Vectors) -> Numbers:
+        """What the caller would compare two failed answers by."""
+        return self.report(x).residual_norm
 
     def is_at_rounding(self, x: Vectors) -> Mask:
         """Whether the residual is as small as the precision allows, so that no method could lower it."""
         return np.zeros(self.tolerance.size, bool)
 
     def stricter(self, x: Vectors) -> Rescaled | None:
-        """The problem with a test that x fails if more steps would give it more digits; None if they would not."""
+        """The problem with an error that x fails if more steps would give it more digits; None if they would not."""
         return None
 
     def recentred(self, x: Vectors) -> Rescaled | None:
-        """The problem with its test measured from x, if that shows a distant origin to have loosened it; else None."""
+        """The problem with its error measured from x, if that shows a distant origin to have loosened it; else None."""
         return None
 
     @property
@@ -216,14 +216,20 @@ class Problem:
 
     # The caller's terms
 
-    def start(self, x0: Vectors | None) -> Vectors:
-        """The first iterate, from a guess in the caller's variables."""
+    def start(self, x0: Vectors | None, may_move: bool = False) -> Vectors:
+        """The iterate for a guess in the caller's variables.
+
+        If it `may_move`, a part of the problem that has a solution at sight, and no room for error, is put there.
+        """
         raise NotImplementedError
+
+    def opening(self, x: Vectors) -> Vectors:
+        """The point from which a method goes on from the iterate x."""
+        return x
 
     def answer(self, x: Vectors) -> Vectors:
         """The caller's variables."""
         return x * self.unit
 
-    def report(self, x: Vectors, error: Numbers) -> dict[str, Any]:
-        """The fields of a result that depend on the kind of problem, given x and its verified error."""
-        return {"residual_norm": error * self.reference}
+    def report(self, x: Vectors) -> Report:
+        raise NotImplementedError

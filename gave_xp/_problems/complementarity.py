@@ -5,10 +5,9 @@ With t = z − w, z = clip(t) and the conditions are M clip(t) + q + t − clip(
 """
 
 import dataclasses
-from typing import NamedTuple
 
 from .._backends import Backend
-from .._batch import Members
+from .._bounds import Bounds
 from .._linear import Jacobian, LinearSolver
 from .._operators import Operator
 from .._types import Vectors
@@ -18,38 +17,6 @@ from .system import SquareSystem
 # Shifts that make a semidefinite M regular, and change a step little. A smoothed Jacobian needs less.
 _RIDGE = 1e-8
 _SMOOTHED_RIDGE = 1e-13
-# A bound so many drives away most likely stands for none, as 1e20 does in many files.
-FAR_BOUND = 1e8
-
-
-class Bounds(NamedTuple):
-    lower: Vectors
-    upper: Vectors
-    are_standard: bool  # 0 and ∞
-    has_upper: bool  # whether any upper bound is finite
-
-    def in_units(self, backend: Backend, unit: Vectors) -> "Bounds":
-        lower = backend.cast(self.lower)
-        upper = backend.cast(self.upper)
-        return self._replace(
-            lower=lower if self.are_standard else lower / unit,
-            upper=upper / unit if self.has_upper else upper,
-        )
-
-    def clip(self, backend: Backend, t: Vectors) -> Vectors:
-        z = backend.xp.maximum(t, self.lower)
-        return backend.xp.minimum(z, self.upper) if self.has_upper else z
-
-    def violation(self, backend: Backend, z: Vectors, w: Vectors) -> Vectors:
-        """The size of the part of w that no bound accounts for. It is never less than the natural residual."""
-        xp = backend.xp
-        # Masks are as good as random, and on a CPU a product with one is several times quicker than `where`.
-        too_high = w * backend.cast(z > self.lower)
-        too_low = -w * backend.cast(z < self.upper) if self.has_upper else -w
-        return xp.maximum(too_high, too_low)
-
-    def select(self, members: Members) -> "Bounds":
-        return self._replace(lower=members.of_vectors(self.lower), upper=members.of_vectors(self.upper))
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
@@ -84,10 +51,7 @@ class Complementarity(Problem):
 
     def inside(self, t: Vectors) -> Vectors:
         """1 where t is strictly between its bounds, and else 0."""
-        is_inside = t > self.lower
-        if self.bounds.has_upper:
-            is_inside = is_inside & (t < self.upper)
-        return self.backend.cast(is_inside)
+        return self.backend.cast(self.bounds.is_free(t))
 
     def kink(self, x: Vectors) -> Vectors:
         return abs(x) if self.is_plain else 2 * self.clip(x) - x
@@ -97,18 +61,26 @@ class Complementarity(Problem):
 
     def piece(self, x: Vectors) -> Vectors:
         """−1 at the lower bound, 1 at the upper and 0 between them; and 0 for a fixed entry, which has one piece."""
+        if not self.bounds.has_upper:
+            return -self.backend.cast(x <= self.lower)
         side = self.backend.cast(x >= self.upper) - self.backend.cast(x <= self.lower)
         return side * self.backend.cast(self.lower < self.upper)
 
     def towards(self, x: Vectors, target: Vectors) -> Vectors:
+        if not self.bounds.has_upper:
+            return target
         skips = abs(self.piece(target) - self.piece(x)) > 1
         return self.backend.xp.where(skips, (self.lower + self.upper) / 2, target)
+
+    def gradient(self, z: Vectors) -> Vectors:
+        """w = Mz − b."""
+        return self.M.matvec(z) - self.b
 
     def point(self, t: Vectors) -> tuple[Vectors, Vectors]:
         """z and w. The last are kept, so the residual and the verdict share one product."""
         if self._point is None or self._point[0] is not t:
             z = self.clip(t)
-            self._point = t, z, self.M.matvec(z) - self.b
+            self._point = t, z, self.gradient(z)
         return self._point[1:]
 
     def _residual(self, x: Vectors) -> Vectors:
@@ -117,12 +89,12 @@ class Complementarity(Problem):
 
     def from_feasible(self, z: Vectors) -> Vectors:
         """The t for a point of the box. At a bound, w decides whether the entry stays there or is set free."""
-        w = self.M.matvec(z) - self.b
+        w = self.gradient(z)
         return z - w * (1 - self.inside(z))
 
     def at_feasible(self, z: Vectors) -> Vectors:
         """A t whose clip is z itself: no entry is set free."""
-        w = self.M.matvec(z) - self.b
+        w = self.gradient(z)
         xp = self.backend.xp
         is_held = (z <= self.lower) & (w > 0)
         if self.bounds.has_upper:
@@ -169,8 +141,13 @@ class Complementarity(Problem):
         z = x0 / self.unit
         return self.clip(xp.where(xp.isfinite(z), z, zero))
 
-    def start(self, x0: Vectors | None) -> Vectors:
-        return self.from_feasible(self.guess(x0))
+    def start(self, x0: Vectors | None, may_move: bool = False) -> Vectors:
+        return self.at_feasible(self.guess(x0))
+
+    def opening(self, x: Vectors) -> Vectors:
+        """With each entry set free that rests on a bound which w pulls it off."""
+        z, w = self.point(x)
+        return self.backend.xp.where(self.bounds.is_free(x) | (x != z), x, z - w)
 
     def answer(self, x: Vectors) -> Vectors:
         return self.given.narrow(self.clip(x) * self.unit)

@@ -1,4 +1,4 @@
-"""Ax − B|x| = b, which is solved when ‖Ax − B|x| − b‖₂ ≤ max(atol, rtol ‖b‖₂)."""
+"""A caller's equation, Ax − B|x| = b."""
 
 import dataclasses
 import functools
@@ -9,10 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._batch import Members, spread, where
+from .._linear.blocks import Blocks
 from .._operators import Operator, Rows
 from .._types import Mask, Numbers, Vectors
-from .base import Problem, Rescaled, Tolerances
-from .blocks import Blocks
+from .._verify import Tolerances, equation
+from .base import Problem, Report, Rescaled
 from .scaling import host_power_of_two, power_of_two, sinkhorn
 from .system import System
 
@@ -63,6 +64,7 @@ class Gave(Problem):
     system: EquationSystem
     rtol: float = 0.0
     is_extreme: bool = False  # whether the caller's x is near the ends of the floating-point range
+    _measured: tuple[Vectors, Numbers] | None = dataclasses.field(default=None, init=False)  # the last x, and ‖r‖
 
     @classmethod
     def pose(
@@ -108,7 +110,7 @@ class Gave(Problem):
     def answer(self, x: Vectors) -> Vectors:
         return self.backend.narrow(x * self.unit) if self.is_extreme else x * self.unit
 
-    def start(self, x0: Vectors | None) -> Vectors:
+    def start(self, x0: Vectors | None, may_move: bool = False) -> Vectors:
         backend = self.backend
         zero = backend.full((*self.batch, self.shape[1]), 0)
         if x0 is None:
@@ -116,16 +118,26 @@ class Gave(Problem):
             return zero
         x = x0 / self.unit
         is_usable = np.isfinite(backend.read(backend.norm(x)))
-        return where(backend, is_usable & (self.reference > 0), x, zero)  # with b = 0, only x = 0 is sure to pass
+        if may_move:
+            is_usable &= self.reference > 0  # with b = 0, only x = 0 is sure to pass
+        return where(backend, is_usable, x, zero)
 
-    def verified_error(self, x: Vectors) -> Numbers:
-        if self.is_extreme:
-            x = self.answer(x) / self.unit
-        wide = self.backend.widest
-        if wide is self.backend:
-            return self.error(x)
-        r = self.A.wide_matvec(x) - self.B.wide_matvec(self.kink(x)) - wide.cast(self.b)
-        return self.norm(r) / self.b_norm
+    def _delivered_norm(self, x: Vectors) -> Numbers:
+        """‖r‖ for the x that the caller gets."""
+        if self._measured is None or self._measured[0] is not x:
+            delivered = self.answer(x) / self.unit if self.is_extreme else x
+            if self.backend.widest is self.backend:
+                r = self.residual(delivered)
+            else:
+                r = equation.wide_residual(self.A, self.B, self.b, delivered)
+            self._measured = x, self.norm(r)
+        return self._measured[1]
+
+    def passes(self, x: Vectors) -> Mask:
+        return equation.passes(self._delivered_norm(x), self.b_norm, self.tolerance)
+
+    def report(self, x: Vectors) -> Report:
+        return Report(self._delivered_norm(x) / self.b_norm * self.reference)
 
     def is_at_rounding(self, x: Vectors) -> Mask:
         terms = self.A.magnitudes().matvec(abs(x)) + self.B.magnitudes().matvec(abs(x)) + abs(self.b)

@@ -1,20 +1,25 @@
 """A caller's LCP."""
 
 import dataclasses
+import functools
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from .._backends import Backend
 from .._batch import spread
+from .._bounds import Bounds
 from .._types import Mask, Numbers, Vectors
-from .base import Rescaled, Tolerances
-from .complementarity import FAR_BOUND, Bounds, Complementarity
+from .._verify import LCPTest, Tolerances, Verdict
+from .._verify.base import ROUNDINGS, all_rows
+from .._verify.lcp import least_drive, rounded_zeros
+from . import steering
+from .base import Report, Rescaled
+from .complementarity import Complementarity
 from .lcp_system import LCPSystem
-from .lcp_verdict import LCPVerdict
 from .scaling import power_of_two
-from .verdict import FAR_OFF, ROUNDINGS
+from .steering import FAR_OFF
 
 # q is lost in Mx if the default rtol of ‖q‖∞ is under the rounding of Mx. These are the defaults, by bits.
 _LOSING_RTOL = {32: 1e-5, 64: 1e-8}
@@ -25,10 +30,13 @@ _ANCHOR_SHARE = 0.01
 @dataclasses.dataclass(eq=False, kw_only=True)
 class LCP(Complementarity):
     system: LCPSystem
-    verdict: LCPVerdict
-    lost_q: Vectors | None  # the caller's entries of q that are too small for these units, if there are any
-
-    _judged: tuple[Vectors, Numbers] | None = dataclasses.field(default=None, init=False)  # the last t and its error
+    test: LCPTest
+    corner: Vectors  # where the drive was measured
+    dropped_q: Vectors | None  # the caller's entries of q that are 0 in `b`, if there are any
+    lost_q: Vectors | None  # those among them that are too small for these units
+    aims_at_rounding: bool = False  # whether `error` asks for all the digits
+    _judged: tuple[Vectors, Verdict] | None = dataclasses.field(default=None, init=False)  # the last t
+    _steered: tuple[Vectors, Numbers] | None = dataclasses.field(default=None, init=False)
 
     @classmethod
     def pose(
@@ -36,62 +44,63 @@ class LCP(Complementarity):
     ) -> Self:
         """The problem with each block in the units of its drive."""
         backend = system.backend
-        b = backend.cast(q) / -system.w_unit
-        lost_q = _lost_to_underflow(system, backend.cast(q), b)
+        xp = backend.xp
+        q = backend.cast(q)
+        b = q / -system.w_unit
+        dropped_q = lost_q = _lost_to_underflow(system, q, b)
         bounds = bounds.in_units(backend, system.x_unit)
-        nearest = bounds.clip(backend, backend.xp.zeros_like(b))
-        drive, corner = _least_drive(system, b, bounds, nearest)
+        nearest = bounds.clip(backend, xp.zeros_like(b))
+        drive, corner = least_drive(system, b, bounds, nearest)
+        if system.has_zero_rows:
+            b = xp.where(rounded_zeros(system, given, b, drive), 0.0, b)
+            dropped_q = q + b * system.w_unit
+            drive, corner = least_drive(system, b, bounds, nearest)
         size = _block_sizes(system, b, drive, corner)
-        reference, least_share = _reference(system, given, q_max_abs, bounds, nearest)
+        reference = _reference(system, given, q_max_abs, bounds, nearest)
 
         b = b / size
+        bounds = bounds.in_units(backend, size)
         w_unit = system.w_unit * size
-        steering = LCPVerdict.steering(tolerances)
-        verdict = LCPVerdict(
-            backend=backend,
-            given=given,
-            tolerances=steering,
-            tolerance=steering.relative_to(reference, given.tiny),
+        test = LCPTest(
             system=system,
+            given=given,
             b=b,
+            bounds=bounds,
             drive=drive / size,
-            corner=corner / size,
-            w_unit=w_unit,
-            cap=steering.rtol * (spread(backend, np.where(reference > 0, reference, 1.0), b) / w_unit),
-            least_share=least_share,
+            rtol=tolerances.rtol,
+            q_norm=spread(backend, np.where(reference > 0, reference, 1.0), b) / w_unit,
+            atol=tolerances.atol / w_unit if tolerances.atol else None,
         )
         return cls(
             system=system,
             given=given,
             b=b,
-            bounds=bounds.in_units(backend, size),
+            bounds=bounds,
             unit=system.x_unit * size,
             w_unit=w_unit,
+            test=test,
+            corner=corner / size,
+            dropped_q=dropped_q,
             lost_q=lost_q,
-            verdict=verdict,
             reference=reference,
             tolerance=tolerances.relative_to(reference, given.tiny),
         )
 
-    def start(self, x0: Vectors | None) -> Vectors:
+    def start(self, x0: Vectors | None, may_move: bool = False) -> Vectors:
         xp = self.backend.xp
         z = self.guess(x0)
-        is_driven = self.verdict.drive > 0
-        if not bool(xp.all(is_driven)):
+        is_driven = self.test.drive > 0
+        if may_move and not bool(xp.all(is_driven)):
             # No iteration could meet a limit of zero, so a block without a drive starts at its corner, which solves it.
-            violation = self.bounds.violation(self.backend, z, self.M.matvec(z) - self.b)
-            is_wrong = self.backend.cast(~(violation <= self.verdict.limits(z)[0]))
-            z = xp.where(is_driven | (self.system.blocks.largest_entry(is_wrong) == 0), z, self.verdict.corner)
-        return self.from_feasible(z)
+            verdict = self.test.judge(z, self._wide_gradient(z))
+            is_wrong = self.backend.cast(~(verdict.violation <= verdict.limit))
+            z = xp.where(is_driven | (self.system.blocks.largest_entry(is_wrong) == 0), z, self.corner)
+        return self.at_feasible(z)
 
-    def error(self, x: Vectors) -> Numbers:
-        if self._judged is None or self._judged[0] is not x:
-            z, w = self.point(x)
-            self._judged = x, self.verdict.error(z, self.bounds.violation(self.backend, z, w))
-        return self._judged[1]
+    # The verdict
 
-    def limits(self, z: Vectors, is_near: bool) -> Vectors:
-        return self.verdict.limits(z)[0] if is_near else self.verdict.loosest_limits(z)
+    def _wide_gradient(self, z: Vectors) -> Vectors:
+        return self.M.wide_matvec(z) - self.backend.widest.cast(self.b)
 
     def _delivered(self, x: Vectors) -> tuple[Vectors, Vectors]:
         """The z that the caller gets, in this problem's units, and its w in the widest precision."""
@@ -99,15 +108,16 @@ class LCP(Complementarity):
         z = backend.cast(self.answer(x)) / self.unit
         if backend.widest is backend and bool(backend.xp.all(z == self.point(x)[0])):
             return self.point(x)
-        return z, self.M.wide_matvec(z) - backend.widest.cast(self.b)
+        return z, self._wide_gradient(z)
 
-    def verified_error(self, x: Vectors) -> Numbers:
-        z, w = self._delivered(x)
-        if w is self.point(x)[1]:
-            error = self.error(x)
-        else:
-            error = self.verdict.error(z, self.bounds.violation(self.backend, z, w))
-        return error if self.lost_q is None else np.where(self._answers_lost_q(z), error, np.inf)
+    def _verdict(self, x: Vectors) -> Verdict:
+        if self._judged is None or self._judged[0] is not x:
+            self._judged = x, self.test.judge(*self._delivered(x))
+        return self._judged[1]
+
+    def passes(self, x: Vectors) -> Mask:
+        passes = self._verdict(x).passes(self.backend)
+        return passes if self.lost_q is None else passes & self._answers_lost_q(self._delivered(x)[0])
 
     def _answers_lost_q(self, z: Vectors) -> Mask:
         """A row whose q was lost is wrong if no bound accounts for it, and it has no other term to be lost beside."""
@@ -115,20 +125,68 @@ class LCP(Complementarity):
         backend = self.backend
         is_alone = self.system.magnitudes.matvec(abs(z)) == 0
         violation = backend.xp.where(is_alone, self.bounds.violation(backend, z, self.lost_q), 0.0)
-        return backend.read(backend.max_abs(violation)) <= self.verdict.tolerances.atol
+        return all_rows(backend, violation <= (0.0 if self.test.atol is None else self.test.atol * self.w_unit))
+
+    # Steering
+
+    @functools.cached_property
+    def _aim(self) -> LCPTest:
+        has_tolerance = self.test.rtol or self.test.atol is not None
+        return self.test if has_tolerance else dataclasses.replace(self.test, rtol=steering.DEFAULT_RTOL)
+
+    def error(self, x: Vectors) -> Numbers:
+        if self._steered is None or self._steered[0] is not x:
+            backend = self.backend
+            z, w = self.point(x)
+            violation = self.bounds.violation(backend, z, w)
+            # The error is measured without x's own rounding, or a huge x would look better than a modest one.
+            limits = self._limits_without_x, self.limits(z, is_near=False)
+            ratio, least_ratio = steering.worst(backend, violation, backend.xp.stack(limits)).reshape(2, -1)
+            if (is_near := least_ratio <= FAR_OFF).any():
+                verdict = self._verdict(x) if self._aim is self.test else self._aim.judge(*self._delivered(x))
+                shortfall = steering.shortfall(backend, verdict, self.aims_at_rounding)
+                ratio = np.where(
+                    is_near & (shortfall == 0), np.minimum(ratio, 1), np.maximum(ratio, is_near * shortfall)
+                )
+            self._steered = x, ratio * np.where(self.tolerance > 0, self.tolerance, steering.DEFAULT_RTOL)
+        return self._steered[1]
+
+    def limits(self, z: Vectors, is_near: bool) -> Vectors:
+        xp = self.backend.xp
+        aim = self._aim
+        if is_near:
+            terms = aim.terms(z)
+            noise = aim.noise(z)
+            limit = aim.accuracy(terms, noise)
+            if self.aims_at_rounding:
+                limit = xp.minimum(limit, xp.maximum(aim.rounding * terms, noise))
+            return limit if aim.atol is None else xp.maximum(limit, aim.atol)
+        # No product is needed for a bound: a sum of two terms is at most twice the larger.
+        of_x = self.system.largest_row_sum * self.backend.max_abs(z) * (2 * min(aim.rounding, aim.rtol))
+        return xp.maximum(self._limits_without_x, xp.minimum(of_x, self._most_rounding))
+
+    @functools.cached_property
+    def _limits_without_x(self) -> Vectors:
+        xp = self.backend.xp
+        aim = self._aim
+        limit = xp.maximum(aim.tolerated, 2 * min(aim.rounding, aim.rtol) * aim.b_magnitudes) + self.backend.tiny
+        return limit if aim.atol is None else xp.maximum(limit, aim.atol)
+
+    @functools.cached_property
+    def _most_rounding(self) -> Vectors:
+        """Beyond this, a huge x would look near to passing."""
+        aim = self._aim
+        at_corner = aim.b_magnitudes + self.system.row_sums * self.system.blocks.largest_entry(self.corner)
+        return self.backend.xp.maximum(math.sqrt(aim.rtol) * aim.drive, 2 * aim.rounding * at_corner)
 
     def is_at_rounding(self, x: Vectors) -> Mask:
-        z, w = self.point(x)
-        floor = self.verdict.limits(z)[1] / ROUNDINGS
-        violation = self.bounds.violation(self.backend, z, w)
-        # The huge x of a singular Jacobian has a violation at rounding level too, but not one far under the drive.
-        return (
-            self.verdict.worst(violation, self.backend.xp.minimum(floor, self.verdict.drive / 10) + self.backend.tiny)
-            <= 1
-        )
+        return self.test.is_at_rounding(self._delivered(x)[0], self._verdict(x))
 
     def stricter(self, x: Vectors) -> Rescaled | None:
-        return self._judged_by(dataclasses.replace(self.verdict, to_rounding=True))
+        strict = dataclasses.replace(self, aims_at_rounding=True)
+        strict._point = self._point
+        strict._judged = self._judged
+        return Rescaled(strict)
 
     def recentred(self, x: Vectors) -> Rescaled | None:
         """A variable that is free, or has only loose bounds, has no corner that moves with a shift of x.
@@ -150,27 +208,20 @@ class LCP(Complementarity):
 
         # With no anchor, all that is left of the drive is the violation itself.
         has_anchor = blocks.largest_entry(backend.cast(is_anchored)) > 0
-        is_inflated = has_anchor & (drive < self.verdict.drive / FAR_OFF)
+        is_inflated = has_anchor & (drive < self.test.drive / FAR_OFF)
         if not bool(xp.any(is_inflated)):
             return None
-        return self._judged_by(
-            dataclasses.replace(self.verdict, drive=xp.where(is_inflated, drive, self.verdict.drive))
-        )
+        test = dataclasses.replace(self.test, drive=xp.where(is_inflated, drive, self.test.drive))
+        return Rescaled(dataclasses.replace(self, test=test))
 
-    def _judged_by(self, verdict: LCPVerdict) -> Rescaled:
-        problem = dataclasses.replace(self, verdict=verdict)
-        problem._point = self._point
-        return Rescaled(problem)
-
-    def report(self, x: Vectors, error: Numbers) -> dict[str, Any]:
+    def report(self, x: Vectors) -> Report:
         wide = self.backend.widest
-        xp = self.backend.xp
         z, w = self._delivered(x)
         w = w * wide.cast(self.w_unit)
-        natural = xp.minimum(w, wide.cast((z - self.lower) * self.unit))
-        if self.bounds.has_upper:
-            natural = xp.maximum(natural, wide.cast((z - self.upper) * self.unit))
-        return {"residual_norm": wide.read(wide.max_abs(natural)), "w": self.given.narrow(w)}
+        if self.dropped_q is not None:
+            w = w + wide.cast(self.dropped_q)
+        natural = self.bounds.in_units(self.backend, 1 / self.unit).natural_residual(wide, z * self.unit, w)
+        return Report(wide.read(wide.max_abs(natural)), self.given.narrow(w))
 
 
 def _lost_to_underflow(system: LCPSystem, q: Vectors, b: Vectors) -> Vectors | None:
@@ -179,39 +230,6 @@ def _lost_to_underflow(system: LCPSystem, q: Vectors, b: Vectors) -> Vectors | N
         return None
     is_lost = (abs(b) < system.backend.tiny) & (q != 0)
     return xp.where(is_lost, q, 0.0) if bool(xp.any(is_lost)) else None
-
-
-def _least_drive(system: LCPSystem, b: Vectors, bounds: Bounds, nearest: Vectors) -> tuple[Vectors, Vectors]:
-    """For each row, the largest violation in its block at a corner of the box; and that corner.
-
-    The corner is the one with the least: the point nearest to 0, which loose bounds do not move; that at the lower or
-    the upper bounds unless they are far, which moves with a shift of x; or the first with each entry at any bound that
-    w drives it to.
-    """
-    backend = system.backend
-    xp = backend.xp
-
-    def drive_at(z: Vectors, w: Vectors) -> Vectors:
-        return system.blocks.largest_entry(bounds.violation(backend, z, w))
-
-    if bounds.are_standard:
-        return drive_at(nearest, -b), nearest
-    w = system.M.matvec(nearest) - b
-    drive = drive_at(nearest, w)
-    corner = nearest
-    sides = (bounds.lower, bounds.upper) if bounds.has_upper else (bounds.lower,)
-    others = [xp.where(abs(bound - nearest) < FAR_BOUND * drive, bound, nearest) for bound in sides]
-    # A loose constraint has a huge w, which counts as a violation until its variable is at the bound.
-    stepped = nearest - w
-    clipped = bounds.clip(backend, stepped)
-    others.append(xp.where(clipped != stepped, clipped, nearest))
-    for other in others:
-        if bool(xp.any(other != nearest)):
-            other_drive = drive_at(other, system.M.matvec(other) - b)
-            is_less = other_drive < drive
-            drive = xp.where(is_less, other_drive, drive)
-            corner = xp.where(is_less, other, corner)
-    return drive, corner
 
 
 def _block_sizes(system: LCPSystem, b: Vectors, drive: Vectors, corner: Vectors) -> Vectors:
@@ -224,17 +242,11 @@ def _block_sizes(system: LCPSystem, b: Vectors, drive: Vectors, corner: Vectors)
     return power_of_two(backend, xp.where(drive > 0, xp.maximum(drive, math.sqrt(backend.tiny) * largest), largest))
 
 
-def _reference(
-    system: LCPSystem, given: Backend, q_max_abs: Numbers, bounds: Bounds, nearest: Vectors
-) -> tuple[Numbers, Vectors | None]:
-    """The norm that caps all limits, and `LCPVerdict.least_share`. It is ‖q‖∞, unless q is lost in Mx."""
+def _reference(system: LCPSystem, given: Backend, q_max_abs: Numbers, bounds: Bounds, nearest: Vectors) -> Numbers:
+    """‖q‖∞; or, where the bounds drive the problem and q is lost in the rounding of Mx, the size of Mx."""
     if bounds.are_standard:
-        return q_max_abs, None
+        return q_max_abs
     backend = system.backend
     terms = backend.read(backend.max_abs(system.magnitudes.matvec(abs(nearest)) * system.w_unit))
-    roundings = ROUNDINGS / _LOSING_RTOL[given.bits]
-    is_lost = q_max_abs < roundings * given.eps * terms
-    if not is_lost.any():
-        return q_max_abs, None
-    least_share = np.where(is_lost, np.maximum(q_max_abs / terms, roundings * backend.eps), 1)
-    return np.where(is_lost, terms, q_max_abs), spread(backend, least_share, nearest)
+    is_lost = _LOSING_RTOL[given.bits] * q_max_abs < ROUNDINGS * given.eps * terms
+    return np.where(is_lost, terms, q_max_abs)

@@ -3,15 +3,15 @@
 import dataclasses
 import functools
 
+from .._linear.blocks import Blocks
 from .._operators import Operator
 from .._types import Vectors
-from .blocks import Blocks
 from .equilibration import equilibrate
-from .system import SquareSystem
+from .system import StoredSystem
 
 
 @dataclasses.dataclass(eq=False, kw_only=True)
-class LCPSystem(SquareSystem):
+class LCPSystem(StoredSystem):
     """M is the caller's with x in units of `x_unit` and w in units of `w_unit`."""
 
     x_unit: Vectors
@@ -38,13 +38,13 @@ class LCPSystem(SquareSystem):
         return bool(self.backend.xp.any(self.w_unit > self.backend.eps**-0.5))
 
     @functools.cached_property
-    def magnitudes(self) -> Operator:
-        return self.M.magnitudes()
-
-    @functools.cached_property
     def row_sums(self) -> Vectors:
         return self.magnitudes.matvec(self.backend.full((self.M.groups, 1, self.M.shape[0]), 1))
 
     @functools.cached_property
     def largest_row_sum(self) -> Vectors:
         return self.backend.max_abs(self.row_sums)
+
+    @functools.cached_property
+    def has_zero_rows(self) -> bool:
+        return self.M.has_entries and bool(self.backend.xp.any(self.row_sums == 0))

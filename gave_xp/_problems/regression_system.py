@@ -7,11 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from .. import _clock
 from .. import _tuning as tuning
+from .._backends import Backend
 from .._linear import pseudo_inverse, suits_woodbury
-from .._operators import Diagonal, Operator, dominant_eigenvalue, gram, shifted
+from .._linear.blocks import Blocks
+from .._operators import Diagonal, Operator, Storage, dominant_eigenvalue, gram, shifted
 from .._types import Mask, Vectors
-from .blocks import Blocks
 from .scaling import power_of_two
 from .system import SquareSystem
 
@@ -31,6 +33,28 @@ class RegressionSystem(SquareSystem):
     def of(cls, L: Operator, divisors: Vectors) -> Self:
         """From the caller's matrix over each group's divisor."""
         return cls(**_with_unit_columns(L, divisors, L.lengths(0))[0])
+
+    @functools.cached_property
+    def backend(self) -> Backend:
+        return self.L.backend
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.L.shape[1], self.L.shape[1]
+
+    @functools.cached_property
+    def M(self) -> Operator:
+        """It is formed only for a method that asks for it. A verdict never does."""
+        if self.L.storage is Storage.DENSE and self.backend.is_cpu:
+            _clock.require(self.L.groups * tuning.host_seconds(self.L.entries * min(self.L.shape)))
+        return gram(self.L)
+
+    def gram_product(self, z: Vectors) -> Vectors:
+        """LᵀLz, by M if that has been formed and is the smaller."""
+        M = vars(self).get("M")
+        if M is not None and M.entries <= 2 * self.L.entries:
+            return M.matvec(z)
+        return self.L.rmatvec(self.L.matvec(z))
 
     @property
     def natural_units(self) -> tuple[Vectors, Vectors]:
@@ -125,7 +149,6 @@ def _with_unit_columns(L: Operator, divisors: Vectors, lengths: Vectors) -> tupl
     scaled = L.scaled(backend.full((1, 1, L.shape[0]), 1), columns)
     fields = {
         "L": scaled,
-        "M": gram(scaled),
         "x_unit": columns / divisors,
         "lengths": lengths * columns,
         "blocks": Blocks.of_rectangular(L),

@@ -66,8 +66,8 @@ class Sharded(Gave):
         """Rank 0's x. The others' are the same unless their hardware rounds differently."""
         return self._summed(x if self.group.rank == 0 else self.backend.xp.zeros_like(x))
 
-    def verified_error(self, x: Vectors) -> Numbers:
-        return super().verified_error(self.first_ranks(x))
+    def _delivered_norm(self, x: Vectors) -> Numbers:
+        return super()._delivered_norm(self.first_ranks(x))
 
     def answer(self, x: Vectors) -> Vectors:
         return super().answer(self.first_ranks(x))

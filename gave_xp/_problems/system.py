@@ -5,10 +5,8 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import numpy as np
-
 from .._backends import Backend
-from .._batch import Members
+from .._batch import Members, select_fields
 from .._operators import Diagonal, Operator, shifted
 from .._types import Vectors
 from .traits import Traits
@@ -35,6 +33,10 @@ class System:
     def matrices(self) -> tuple[Operator, Operator]:
         """The two matrices that a Jacobian is made of."""
         return self.A, self.B
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrices[0].shape
 
     @functools.cached_property
     def backend(self) -> Backend:
@@ -80,12 +82,19 @@ class System:
 class SquareSystem(System):
     """One square M, as the equation (M + I)t/2 − (I − M)φ(t)/2 = b."""
 
-    M: Operator
+    if TYPE_CHECKING:  # a field of some systems, and built on demand by others
+
+        @property
+        def M(self) -> Operator: ...
 
     @property
     def natural_units(self) -> tuple[Vectors, Vectors]:
         """The factors that turn x and w into the caller's, up to a number for each block."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def one(self) -> Vectors:
+        return self.backend.full((1, 1, 1), 1)
 
     @functools.cached_property
     def identity(self) -> Diagonal:
@@ -105,14 +114,17 @@ class SquareSystem(System):
         return self.M, self.identity
 
 
-def select_fields(instance: Any, members: Members) -> Any:
-    """A dataclass with each field cut down to some members of the batch."""
+@dataclasses.dataclass(eq=False, kw_only=True)
+class StoredSystem(SquareSystem):
+    """One whose M is at hand."""
 
-    def part_of(value: Any) -> Any:
-        if hasattr(value, "ndim"):
-            is_per_member = isinstance(value, np.ndarray) and value.ndim == 1
-            return value[members.positions] if is_per_member else members.of_vectors(value)
-        return value.select(members) if hasattr(value, "select") else value
+    M: Operator
 
-    names = [field.name for field in dataclasses.fields(instance) if field.init]
-    return dataclasses.replace(instance, **{name: part_of(getattr(instance, name)) for name in names})
+    @functools.cached_property
+    def magnitudes(self) -> Operator:
+        return self.M.magnitudes()
+
+    @functools.cached_property
+    def wide_M(self) -> Operator:
+        wide = self.backend.widest
+        return self.M if wide is self.backend or not self.M.has_entries else self.M.entrywise(wide.cast, wide)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from .._types import Vectors
 _ASYMMETRY = 100
 _WEIGHING_STEPS = 30  # enough for units that differ by 1e6 from node to node, and far cheaper than a factorisation
 _SAMPLED_ROWS = 48  # their thousand pairs give the spread of the singular values to about a twentieth
+
+
+class Glance(NamedTuple):
+    """What the first row, the first column and the diagonal of every group's dense matrix show."""
+
+    looks_symmetric: bool  # a wrong guess costs one try, whose residual shows the mistake
+    has_positive_diagonal: bool
 
 
 class Traits:
@@ -110,6 +118,16 @@ class Traits:
         # The variance of the squared singular values over the square of their mean, from ‖AAᵀ‖_F.
         spread = min(m, n) / m * (1 + (m - 1) * mean_square) - 1
         return bool(spread > tuning.WIDE_SPECTRUM)
+
+    @functools.cached_property
+    def glance(self) -> Glance:
+        backend = self.backend
+        xp = backend.xp
+        M = self._first.dense()
+        diagonal = xp.linalg.diagonal(M)
+        asymmetry = xp.max(abs(M[:, 0, :] - M[:, :, 0]) / diagonal)
+        asymmetry, least = backend.read(xp.stack([asymmetry, xp.min(diagonal)]))  # one wait
+        return Glance(bool(asymmetry <= _ASYMMETRY * backend.eps), bool(least > 0))
 
     @functools.cached_property
     def is_symmetric(self) -> bool:

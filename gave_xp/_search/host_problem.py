@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import Members
+from .._bounds import FAR_BOUND
 from .._problems import LCP, Complementarity, Problem, Regression
 from .._types import HostArray, Vectors
 from .meter import Exhausted, Meter
@@ -87,13 +88,23 @@ class HostProblem:
         meter = Meter(effort + _PASSES * easy_work, deadline)
         search = self.search(meter, wants_all=False)
         points = search.points()
+        far = []
         try:
             first = list(itertools.islice(points, 1))
             if search.has_proved_none:
                 self.has_proved_none = self.is_faithful
                 return
             for t in itertools.chain(first, self.shrunk_points(meter), points):
+                if self._rests_on_far_bound(t):
+                    far.append(t)
+                    continue
                 yield t * self.unit
                 meter.charge(_CHECK_WORK)
         except Exhausted:
-            return
+            pass
+        yield from (t * self.unit for t in far[:1])
+
+    def _rests_on_far_bound(self, t: HostArray) -> bool:
+        """Such a point has few digits, and its bound most likely stands for none. So it comes last."""
+        z = t.clip(*self._bounds)
+        return bool((abs(z - np.clip(0, *self._bounds))[z != t] > FAR_BOUND / 100).any())

@@ -53,6 +53,10 @@ class Accelerated(Method):
     def name(self) -> str:  # type: ignore[override]
         return "accelerated" if self.direction == "A" else "accelerated (jacobian)"
 
+    @classmethod
+    def presets(cls) -> list[Method]:
+        return [cls(), cls(direction="jacobian")]
+
     @property
     def needs_entries(self) -> bool:
         return True

@@ -92,7 +92,6 @@ class ActiveSet(Method):
     """Proximal active-set steps from a point that is near a solution."""
 
     name = "interior-point"  # whose work it finishes
-    factorises = True
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)

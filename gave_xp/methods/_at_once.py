@@ -1,18 +1,20 @@
 """Small members of a batch may be taken through a whole iteration at once, if the kernel table has a twin of it."""
 
+import dataclasses
 import functools
 from collections.abc import Generator, Iterator
+from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
+from .._bounds import Bounds
 from .._kernels import choose as kernels
 from .._kernels.small import Iteration, SmallProblems
 from .._problems import Complementarity, EquationSystem, Gave, Problem
-from .._problems.complementarity import Bounds
-from .._problems.system import SquareSystem
-from .._problems.verdict import ROUNDINGS
+from .._problems.system import StoredSystem
 from .._types import Vectors
+from .._verify.base import ROUNDINGS
 from ._base import Method, Run, Step
 
 
@@ -44,7 +46,7 @@ def at_once(
     return end
 
 
-def iterates(method: Method, problems: SmallProblems, x: Vectors) -> Iterator[Vectors]:
+def iterates(method: Any, problems: SmallProblems, x: Vectors) -> Iterator[Vectors]:
     """The method's own iterates, against which its twin is tried."""
     backend = problems.A.backend
     ones = np.ones(x.shape[0] * x.shape[1])
@@ -54,7 +56,7 @@ def iterates(method: Method, problems: SmallProblems, x: Vectors) -> Iterator[Ve
     )
     if problems.bounds is not None:
         problem = Complementarity(
-            system=SquareSystem(M=problems.A),
+            system=StoredSystem(M=problems.A),
             b=problems.b,
             bounds=Bounds(*problems.bounds, are_standard=False, has_upper=True),
             unit=unit,
@@ -65,4 +67,4 @@ def iterates(method: Method, problems: SmallProblems, x: Vectors) -> Iterator[Ve
         )
     run = Run(seed=0, watched=False, has_guess=False)
     run.active = ones > 0
-    return (step.x for step in method.unfused().iterate(problem, x, run))
+    return (step.x for step in dataclasses.replace(method, fused=False).iterate(problem, x, run))

@@ -4,15 +4,15 @@ import dataclasses
 import functools
 import math
 import numbers
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from .._problems import Problem
-from .._tuning import Budget
+from .._problems import Complementarity, Problem, Regression, Ridge
 from .._types import Counts, Mask, Numbers, Rng, Vectors
+
+_KINDS = {Complementarity: "an LCP or NNLS", Regression: "NNLS or a ridge regression", Ridge: "a ridge regression"}
 
 
 class Step(NamedTuple):
@@ -24,7 +24,6 @@ class Step(NamedTuple):
     effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's budget is set
     remaining: float | None = None  # the effort still needed, if the method can forecast it better than the driver
     unsolvable: Mask | None = None  # the members that it has proved to have no solution
-    name: str | None = None  # of the method that took it, if that is not the stage's own
 
 
 class Run:
@@ -39,25 +38,9 @@ class Run:
         self.has_guess = has_guess  # whether the caller gave a start
         self.deadline = deadline  # on the clock `time.monotonic`
 
-    @property
-    def seconds_left(self) -> float:
-        """Of `time_limit`. A method whose stretch can be long should end it when they run out."""
-        return self.deadline - time.monotonic()
-
     @functools.cached_property
     def rng(self) -> Rng:
         return np.random.default_rng(self._seed)
-
-
-class Stage(NamedTuple):
-    """One method on one route, and when to give it up."""
-
-    method: "Method"
-    budget: Budget = Budget()
-    balanced: bool = False  # work on the equilibrated problem
-    start: str | int = "best"  # or "given", or the seed of a random point
-    only: Mask | None = None  # the members that it is for, if not for all
-    is_final_at_rounding: bool = False  # a member that it leaves with a residual at rounding level goes no further
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +51,7 @@ class Method:
     limit: ClassVar[float] = 200  # effort after which it ends, unless `maxiter` is given
     patience: ClassVar[float] = 10  # effort without progress after which it has stalled
     on_host: ClassVar[bool] = False  # whether it copies the problem to the host
-    factorises: ClassVar[bool] = False  # whether its first step costs a factorisation, where one is affordable
+    takes: ClassVar[type[Problem]] = Problem
     proof: ClassVar[str] = ""  # what to tell the caller when it has proved that there is no solution
 
     @classmethod
@@ -81,25 +64,19 @@ class Method:
         """Whether it reads rows or entries, which a matrix-free operator does not show."""
         return False
 
-    def unfused(self) -> "Method":
-        """The same method on the array-API code alone."""
-        return dataclasses.replace(self, fused=False) if hasattr(self, "fused") else self  # type: ignore[call-arg]
+    def check_suits(self, problem: Problem) -> None:
+        """Raise if a caller has named it for a problem that it cannot take."""
+        if not isinstance(problem, self.takes):
+            raise ValueError(f"method {self.name!r} needs {_KINDS[self.takes]}; use 'auto' with others")
+        if self.needs_entries and not problem.traits.has_entries:
+            raise ValueError(
+                f"method {self.name!r} needs the rows of a matrix, which a matrix-free operator does not show; "
+                "use 'auto' or 'newton'"
+            )
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         """Advance from x, and yield after each stretch of work. The driver decides when to stop."""
         raise NotImplementedError
-
-    def route(self, problem: Problem) -> Iterator[Stage]:
-        """The stages to try in turn, on the members that are still unsolved."""
-        yield Stage(self)
-
-    def overtime(self, problem: Problem) -> Iterator[Stage]:
-        """Further stages, for a caller whose `time_limit` has time left when the route ends."""
-        return iter(())
-
-    def finishing(self, problem: Problem, last: "Method | None") -> Callable[[Problem], Iterator[Stage]] | None:
-        """The route for answers that pass but could have more digits, after the method `last`; None to leave them."""
-        return None
 
     def advice(self, problem: Problem) -> str:
         """What to tell the caller if it stalls or diverges."""

@@ -11,7 +11,6 @@ from .._kernels import choose as kernels
 from .._kernels.reference.step import Partition
 from .._problems import Problem
 from .._types import HostArray, Indices, Vectors
-from ._accelerated import Accelerated
 from ._base import Method, Run, Step
 
 # A very tall problem is first solved on a sample of so many rows for each unknown, and then checked on all.
@@ -32,9 +31,6 @@ class CompressedSweeps(Method):
     def share_of_rows(problem: Problem) -> float | None:
         """The share of the rows that it would sweep; None if it does not apply."""
         return _rows_swept(problem) / problem.shape[0] if kernels.compressed_rows(problem) else None
-
-    def unfused(self) -> Method:
-        return Accelerated(fused=False)
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         m = problem.shape[0]

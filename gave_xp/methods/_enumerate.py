@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import _clock
 from .._batch import where
 from .._problems import Problem
 from .._types import HostArray, Vectors
@@ -75,20 +76,26 @@ class Enumerate(Method):
         backend = problem.backend
         effort = self.effort or (_USUAL_EFFORT if run.deadline == math.inf else math.inf)
         share = effort / np.count_nonzero(run.active)
-        hosts = {k: _on_host(problem, k) for k in np.flatnonzero(run.active).tolist()}
-        searches = {k: host.candidates(share, run.deadline) for k, host in hosts.items()}
-        while searches:
+        hosts: dict[int, HostProblem] = {}  # each is set up in its turn, so that the clock is seen between them
+        searches: dict[int, Iterator[HostArray]] = {}
+        is_open = run.active.copy()
+        while is_open.any():
             points = np.array(backend.get(x), dtype=float).reshape(-1, x.shape[-1])
-            is_new = np.zeros(len(points), bool)
-            for k in list(searches):
-                point = next(searches[k], None) if run.active[k] else None
-                if point is None:
+            is_new, has_none = np.zeros((2, len(points)), bool)
+            for k in np.flatnonzero(is_open & run.active).tolist():
+                if k not in hosts:
+                    hosts[k] = _on_host(problem, k)
+                    searches[k] = hosts[k].candidates(share, run.deadline)
+                if (point := next(searches[k], None)) is None:
+                    has_none[k] = hosts.pop(k).has_proved_none
                     del searches[k]
                 else:
                     points[k] = point
                     is_new[k] = True
+                if _clock.current().is_over():
+                    break
+            is_open = is_new
             x = _better(problem, x, backend.put(points.reshape(x.shape)), is_new)
-            has_none = np.array([k in hosts and hosts[k].has_proved_none for k in range(len(points))])
             yield Step(x, unsolvable=has_none if has_none.any() else None)
 
 

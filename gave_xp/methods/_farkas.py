@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import where
+from .._bounds import FAR_BOUND
 from .._linear.krylov import least_squares
 from .._problems import LCP, Complementarity
-from .._problems.complementarity import FAR_BOUND
 from .._types import Mask, Numbers, Vectors
 from ._active_set import solve_free_rows
 from ._primal_dual import PrimalDual

@@ -22,6 +22,7 @@ class ProjectedGradient(Method):
     """
 
     name = "projected-gradient"
+    takes = Complementarity
     patience = math.inf
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import where
+from .._bounds import FAR_BOUND
 from .._linear import ShiftedSystems
 from .._problems import Complementarity, Problem
-from .._problems.complementarity import FAR_BOUND
 from .._types import Mask, Vectors
 from ._active_set import active_set_step, shifted_systems
 from ._base import Method, Run, Step
@@ -46,7 +46,7 @@ class InteriorPoint(Method):
     sees_far: bool = False  # whether bounds that look like stand-ins for infinity have a barrier
 
     name = "interior-point"
-    factorises = True
+    takes = Complementarity
     limit = 200
     patience = 80
     proof = (

@@ -1,12 +1,16 @@
-"""Lemke's pivoting method, with the lexicographic rule: the last resort for small LCPs of no special kind."""
+"""Lemke's pivoting method, with the lexicographic rule: for LCPs of no special kind."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._batch import Members
+from .. import _clock
+from .._batch import by_member, where
+from .._kernels import choose as kernels
+from .._kernels.answer import MOST_ITERATIONS
 from .._kernels.standard_form import StandardForm
 from .._problems import Complementarity, Problem
 from .._types import HostArray, Mask, Vectors
@@ -20,52 +24,58 @@ _TIE = 1e-10  # ratios this close are equal
 # A path usually has a few times n pivots. It can have exponentially many, and then another is the better hope.
 _PIVOTS_PER_UNKNOWN = 50
 _SPARE_PIVOTS = 200
-_SHORT_PATH = 100  # enough where few entries of a solution are positive
-
 _LEAST_COVER = 0.01  # a smaller entry of a random covering vector would make a poor first pivot
+
+# It takes M, q and the bounds, and gives the point at which it ends, or None.
+Path = Callable[[HostArray, HostArray, HostArray, HostArray], HostArray | None]
 
 
 @dataclasses.dataclass(frozen=True)
 class Lemke(Method):
-    """Each iteration follows one path: the first from the covering vector of ones, the others from other rays."""
+    """Each iteration follows one path: the first from the covering vector of ones, the others from other rays.
 
-    is_short: bool = False  # whether paths end after a few pivots, which is all that a large problem can afford
+    If it is `fused`, the first is the compiled twin's, which breaks ties by the size of the pivot.
+    """
+
+    fused: bool = True
 
     name = "lemke"
-    factorises = True
+    takes = Complementarity
     on_host = True
     patience = np.inf
+
+    @property
+    def needs_entries(self) -> bool:
+        return True
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
         backend = problem.backend
-        for attempt in itertools.count():
-            points = np.array(backend.get(x), dtype=float).reshape(-1, x.shape[-1])
-            found = np.zeros(len(points), bool)
+        paths: list[Path] = [_by_twin] * (self.fused and kernels.may_compile())
+        by_definition: Iterator[Path] = (functools.partial(_by_definition, attempt) for attempt in itertools.count())
+        M = np.asarray(backend.get(problem.M.dense()), np.float64)
+        q, lower, upper = (by_member(backend, v, problem.batch) for v in (-problem.b, problem.lower, problem.upper))
+        for path in itertools.chain(paths, by_definition):
+            z = np.full(q.shape, np.nan)
             for k in np.flatnonzero(run.active):
-                member = problem.select(Members(backend, problem.batch, np.array([k])))
-                point = _solve_member(member, attempt, self.is_short)
-                if point is not None:
-                    points[k] = point
-                    found[k] = True
-            yield Step(polished(problem, backend.put(points.reshape(x.shape)), found))
+                if (end := path(M[k * len(M) // len(q)], q[k], lower[k], upper[k])) is not None:
+                    z[k] = end
+                if _clock.current().is_over():
+                    break
+            found = ~np.isnan(z[:, 0])
+            ends = problem.at_feasible(problem.clip(backend.put(np.nan_to_num(z).reshape(x.shape))))
+            yield Step(polished(problem, where(backend, found, ends, x), found))
 
 
-def _solve_member(member: Complementarity, attempt: int, is_short: bool) -> HostArray | None:
-    """The iterate z − w at which one path ends, or None if it fails."""
+def _by_twin(M: HostArray, q: HostArray, lower: HostArray, upper: HostArray) -> HostArray | None:
+    answer = kernels.twin("LemkePath")(M).solve(q, lower, upper, None, 0.0, 0.0, MOST_ITERATIONS, False)
+    return answer and answer.x
 
-    def on_host(vector: Vectors) -> HostArray:
-        return member.backend.get(vector).ravel().astype(float)
 
-    M = member.backend.get(member.M.dense())[0].astype(float)
-    q = -on_host(member.b)
-    form = StandardForm(M, q, on_host(member.lower), on_host(member.upper))
-    most_pivots = _SHORT_PATH if is_short else _PIVOTS_PER_UNKNOWN * form.q.size + _SPARE_PIVOTS
-    solution = _follow_path(form.M, form.q, attempt, most_pivots)
-    if solution is None:
-        return None
-    z = form.restore(solution)
-    return z - (M @ z + q)
+def _by_definition(attempt: int, M: HostArray, q: HostArray, lower: HostArray, upper: HostArray) -> HostArray | None:
+    form = StandardForm(M, q, lower, upper)
+    solution = _follow_path(form.M, form.q, attempt, _PIVOTS_PER_UNKNOWN * form.q.size + _SPARE_PIVOTS)
+    return None if solution is None else form.restore(solution)
 
 
 def _covering_vector(n: int, attempt: int) -> HostArray:
@@ -98,6 +108,7 @@ def _follow_path(M: HostArray, q: HostArray, attempt: int, most_pivots: int) -> 
         opening_pivots = 2
 
     for pivots in range(most_pivots):
+        _clock.require()
         column = tableau[:, 1:] @ columns[entering]
         is_negative = tableau[:, 0] < -_TIE
         if pivots == opening_pivots and is_negative.any():

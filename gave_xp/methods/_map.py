@@ -26,7 +26,6 @@ class MAP(Method):
     """
 
     name = "map"
-    factorises = True
     limit = 5_000
     patience = 200
 

@@ -12,7 +12,7 @@ from .._kernels.small import Iteration
 from .._problems import Gave, Problem
 from .._types import Mask, Numbers, Vectors
 from ._at_once import at_once
-from ._base import Method, Run, Stage, Step, check_choice
+from ._base import Method, Run, Step, check_choice
 
 # The twin in _kernels/cuda/small_problems.cu has copies of the numbers for Newton's steps.
 _WINDOW = 5  # residuals that a step must not be worse than all of (Grippo, Lampariello and Lucidi)
@@ -65,21 +65,16 @@ class Newton(Method):
     Parameters
     ----------
     fused : bool
-        Whether, on a GPU, a kernel may take many small problems through all of their steps at once.
+        Whether a compiled loop or a CUDA kernel may take small problems through all of their steps at once. The
+        loop keeps a factorisation for as long as steps on it are the cheaper way on.
     """
 
     fused: bool = True
 
     name = "newton"
-    factorises = True
 
     def __post_init__(self) -> None:
         check_choice("fused", self.fused, (True, False))
-
-    def route(self, problem: Problem) -> Iterator[Stage]:
-        yield Stage(self)
-        if isinstance(problem, Gave) and problem.is_tall and problem.traits.has_rmatvec:
-            yield Stage(GaussNewton())
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         if self.fused:
@@ -120,7 +115,6 @@ class GaussNewton(Method):
     """Descent on ‖r‖ within an orthant. A minimum often lies on kinks, so entries may stop at zero and stay there."""
 
     name = "newton"
-    factorises = True
     limit = 100
     patience = 100
 

@@ -1,10 +1,8 @@
 """Picard iteration on one factorisation."""
 
 import dataclasses
-import sys
 from collections.abc import Iterator
 
-from .._kernels import choose as kernels
 from .._linear import pseudo_inverse
 from .._operators import with_columns_mapped
 from .._problems import Problem
@@ -16,7 +14,6 @@ _INEXACT = 1e-3  # for a Krylov solve: Picard's own contraction is seldom better
 # Forming A⁺B costs n solves and saves about ten for each right-hand side.
 _SOLVES_SAVED = 10
 _FACTORS = "float32 factors of A"
-_TWIN = "factors of A in a kernel"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +21,6 @@ class Picard(Method):
     """x ← x − A⁺r(x). It converges if ‖A⁺B‖ < 1, even if A is badly conditioned."""
 
     name = "picard"
-    factorises = True
     limit = 2_000
     patience = 20
 
@@ -42,18 +38,12 @@ class Picard(Method):
 class RefinedPicard(Picard):
     """The same for an equation, on a float32 factorisation. With many right-hand sides a step is one matrix product."""
 
-    fused: bool = True
-
     @staticmethod
     def has_factors(problem: Problem) -> bool:
         """Whether an earlier solve has left them."""
-        return problem.system.has_kept(_FACTORS) or problem.system.has_kept(_TWIN)
+        return problem.system.has_kept(_FACTORS)
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
-        # The twin goes to the end in one call, so a callback could not stop it on the way.
-        if self.fused and not run.watched and (build := kernels.chord_solver(problem)):
-            yield _by_twin(problem, problem.system.kept(_TWIN, build), x, run)
-            return
         splitting = _in_float32(problem)
         while True:
             r = problem.residual(x)
@@ -61,14 +51,6 @@ class RefinedPicard(Picard):
             d, steps = correction(splitting, problem.backend, r, -x, None, gain, run)
             x = x + d
             yield Step(x, steps, effort=steps)
-
-
-def _by_twin(problem: Problem, twin: kernels.WholeSolver, x: Vectors, run: Run) -> Step:
-    """It goes on to Newton's method by itself if Picard's steps are slow."""
-    backend = problem.backend
-    b, start = (backend.get(vectors)[0, 0] for vectors in (problem.b, x))
-    answer = twin.solve(b, start, float(problem.goal[0]), 0.0, int(min(run.left, sys.maxsize)), False)
-    return Step(backend.put(answer.x[None, None]) if answer.solved else x, answer.nit, name=answer.method)
 
 
 def _in_float32(problem: Problem) -> Splitting:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._batch import spread
+from .._bounds import FAR_BOUND
 from .._linear import ShiftedSolve, ShiftedSystems
 from .._problems import Complementarity
-from .._problems.complementarity import FAR_BOUND
 from .._types import Array, Mask, Numbers, Vectors
 
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go

@@ -22,6 +22,7 @@ class ProjectedCG(Method):
     """
 
     name = "projected-cg"
+    takes = Complementarity
     limit = 50_000
     patience = 5_000  # the objective falls all the time, but the largest violation by fits and starts
 

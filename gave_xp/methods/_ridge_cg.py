@@ -19,6 +19,7 @@ class RidgeCG(Method):
     """
 
     name = "conjugate-gradients"
+    takes = Ridge
     limit = 50_000
     patience = 2_000  # the objective falls all the time, but the gradient by fits and starts
 

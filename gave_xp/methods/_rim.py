@@ -16,7 +16,6 @@ from ._sketches import SKETCHES, Advance, sketch_for
 
 SWEEPS_NEED = "Sweeps need a solution to exist, and a well-conditioned A that dominates B."
 _DEFAULT_BLOCK = 100  # the paper's
-_PAPER_SKETCHES = ("partition", "uniform", "gaussian")  # its methods can be asked for by their names
 _CHECKS_TO_GOAL = 4  # at least so many are spread over the way that is thought to remain
 
 
@@ -79,7 +78,8 @@ class RIM(Method):
 
     @classmethod
     def presets(cls) -> list[Method]:
-        return [cls(sketch, step) for step in ("polyak", "constant") for sketch in _PAPER_SKETCHES]
+        kinds = (("polyak", "A"), ("constant", "A"), ("polyak", "jacobian"))
+        return [cls(sketch, step, direction=direction) for step, direction in kinds for sketch in SKETCHES]
 
     @property
     def needs_entries(self) -> bool:

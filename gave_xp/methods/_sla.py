@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import _clock
 from .._batch import Members
 from .._problems import Problem
 from .._types import HostArray, Vectors
@@ -28,7 +29,6 @@ class SLA(Method):
     epsilon: float = 1.0
 
     name = "sla"
-    factorises = True
     limit = 50
     on_host = True
 
@@ -47,6 +47,7 @@ class SLA(Method):
         moving = np.ones(len(points), bool)
         while (run.active & moving).any():
             for k in np.flatnonzero(run.active & moving):
+                _clock.require()
                 member = problem.select(Members(backend, problem.batch, np.array([k])))
                 signs = np.sign(points[k])
                 points[k] = self._solve_program(member, points[k])
@@ -79,7 +80,8 @@ class SLA(Method):
         slack = scipy.sparse.eye_array(m)
         equations = scipy.sparse.hstack([(A - B) / scale, (A + B) / -scale, slack, -slack], format="csc")
         cost = np.concatenate([self.epsilon * (1 - signs), self.epsilon * (1 + signs), np.ones(2 * m)])
-        solution = scipy.optimize.linprog(cost, A_eq=equations, b_eq=b, options={"presolve": False}).x
+        options = {"presolve": False, "time_limit": _clock.current().seconds_left()}
+        solution = scipy.optimize.linprog(cost, A_eq=equations, b_eq=b, options=options).x
         if solution is None:
             return x
         u = solution[:n]

@@ -25,7 +25,6 @@ class SmoothingNewton(Method):
     """
 
     name = "smoothing-newton"
-    factorises = True
     limit = 300
     patience = 60
 

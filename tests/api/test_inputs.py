@@ -99,7 +99,7 @@ def test_B_with_the_shape_of_A_is_a_matrix():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("shape", [(12, 5), (5, 12)])
 def test_a_linear_system_of_any_shape(xp, method, shape, monkeypatch):
-    monkeypatch.setattr("gave_xp._tuning.NEWTON_ENTRIES", 0)  # so that B is held as it is beside a large A
+    monkeypatch.setattr("gave_xp._tuning.NEWTON_ORDER", 0)  # so that B is held as it is beside a large A
     A = np.random.default_rng(0).standard_normal(shape)
     b = A @ np.cos(np.arange(shape[1]))
     result = gx.solve(xp(A), 0, xp(b), method=method, rng=0)

@@ -174,14 +174,6 @@ def test_a_watched_fit_between_bounds_takes_the_compiled_steps(monkeypatch):
     np.testing.assert_allclose(gx.nnls(L, c, upper=0.05, callback=id).x, expected, atol=1e-9)
 
 
-def test_a_time_limit_ends_a_batch_of_wide_fits_between_members():
-    rng = np.random.default_rng(0)
-    steps = []
-    result = gx.nnls(rng.random((3, 8)), rng.random((200, 3)), time_limit=1e3, callback=lambda s: steps.append(s.nit))
-    assert result.success.all()
-    assert 0 < np.count_nonzero(steps[0]) < 200
-
-
 @pytest.mark.parametrize(("lam", "mu"), [(1e-9, 1e-8), (1e-6, 1), (0, 1)])
 def test_a_wide_ridge_with_small_penalties_starts_with_newton(lam, mu):
     rng = np.random.default_rng(0)

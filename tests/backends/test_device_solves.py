@@ -106,7 +106,7 @@ def test_a_check_makes_a_fixed_number_of_reads(traffic, method, members):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("method", ["auto", *READS_PER_CHECK])
 def test_the_matrices_cross_once_and_never_come_back(traffic, method, dtype):
-    A, B, b, x = gallery.paper(400, 50, rng=0)
+    A, B, b, x = gallery.paper(*(2400, 220) if method == "auto" else (400, 50), rng=0)
     with traffic:
         result = gx.solve(A, B, b, method=method, rng=0, backend="torch", dtype=dtype)
     assert_solves(result, x, 1e-3 if dtype == "float32" else 1e-6)
@@ -137,7 +137,10 @@ def test_success_does_not_rest_on_float32_products(traffic, monkeypatch):
 @pytest.fixture
 def no_advice(monkeypatch):
     """The advice after a failure studies the matrices on the host, which would hide what the methods read."""
-    monkeypatch.setattr(gx.methods.Auto, "advice", lambda self, problem: "")
+    monkeypatch.setattr(gx._policy, "advice", lambda method, problem: "")
+
+
+ON_DEVICE = gx.methods.Auto(fused=False)
 
 
 def host_methods(result):
@@ -145,19 +148,19 @@ def host_methods(result):
 
 
 @pytest.mark.parametrize(("n", "on_host"), [(6, {"enumerate"}), (60, {"sla"}), (330, set())], ids=str)
-def test_auto_goes_to_the_host_for_small_equations_only(traffic, no_advice, n, on_host):
+def test_only_host_methods_take_an_equation_off_its_device(traffic, no_advice, n, on_host):
     A = np.eye(n) / 2 + 1 / (4 * n)  # its rows sum to 3/4, so Ax − |x| is not positive where |x| is largest
     with traffic, pytest.warns(gx.ConvergenceWarning):
-        result = gx.solve(A, 1, np.ones(n), backend="torch")
+        result = gx.solve(A, 1, np.ones(n), backend="torch", method=ON_DEVICE)
     assert host_methods(result) == on_host
     assert (max(traffic.read) > n) == bool(on_host)
 
 
-@pytest.mark.parametrize(("n", "on_host"), [(4, {"enumerate"}), (60, {"lemke"}), (650, set())], ids=str)
-def test_auto_pivots_on_the_host_for_small_lcps_only(traffic, no_advice, n, on_host):
+@pytest.mark.parametrize(("n", "on_host"), [(4, {"enumerate"}), (60, {"lemke"})], ids=str)
+def test_only_host_methods_take_an_lcp_off_its_device(traffic, no_advice, n, on_host):
     M = -np.eye(n) - 1 / n  # w = Mx − 1 is negative
     with traffic, pytest.warns(gx.ConvergenceWarning):
-        result = gx.solve_lcp(M, -np.ones(n), backend="torch", dtype="float32")
+        result = gx.solve_lcp(M, -np.ones(n), backend="torch", dtype="float32", method=ON_DEVICE)
     assert host_methods(result) == on_host
     assert (max(traffic.read) > n) == bool(on_host)
 
@@ -166,7 +169,7 @@ def test_auto_pivots_on_the_host_for_small_lcps_only(traffic, no_advice, n, on_h
 def test_auto_goes_to_the_host_for_ill_conditioned_nnls_only(traffic, n, on_host):
     L = np.random.default_rng(0).standard_normal((10, n))
     c = L[:, :3].sum(axis=1)
-    result = quietly(gx.nnls, L, c, backend="torch", maxiter=1)
+    result = quietly(gx.nnls, L, c, backend="torch", maxiter=1, method=ON_DEVICE)
     assert ("lawson-hanson (host)" in result.method) == ("host" in result.method) == on_host
 
 

@@ -1,6 +1,7 @@
 """When solves take the CUDA kernels, and what they do when one cannot be trusted. The GPU is emulation.py's."""
 
 import ctypes
+import dataclasses
 import json
 
 import emulation
@@ -88,7 +89,7 @@ def test_a_kernel_passes_its_trial_once_and_is_then_used(route, bits, monkeypatc
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_solve_is_the_same_with_and_without_its_kernel(route):
     solve, method, kernel = ROUTES[route]
-    expected = solve(method.unfused())
+    expected = solve(dataclasses.replace(method, fused=False))
     assert not first_use._modules  # nothing was even built
     found = solve(method)
     assert record(kernel).launches
@@ -178,7 +179,7 @@ FAULTS = {
 @pytest.mark.parametrize("reason", FAULTS)
 def test_a_kernel_that_cannot_be_trusted_is_left_out_with_its_reason(reason, route, monkeypatch):
     solve, method, kernel = ROUTES[route]
-    expected = solve(method.unfused())
+    expected = solve(dataclasses.replace(method, fused=False))
     FAULTS[reason](monkeypatch)
     assert_array_equal(solve(method).x, expected.x)
     assert reason in record(kernel).fault
@@ -199,7 +200,7 @@ def test_a_device_with_less_shared_memory_keeps_its_kernels(route, monkeypatch):
 def test_a_launch_that_is_refused_after_the_trial_falls_back_too(route, monkeypatch):
     solve, method, kernel = ROUTES[route]
     monkeypatch.setattr(ctypes.c_int.in_dll(emulation.emulator(), "refuses_launches"), "value", 1)
-    assert_array_equal(solve(method).x, solve(method.unfused()).x)
+    assert_array_equal(solve(method).x, solve(dataclasses.replace(method, fused=False)).x)
     assert "cuLaunchKernel failed with status 1: refused by the emulator" in record(kernel).fault
 
 

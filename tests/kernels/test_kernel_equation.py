@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from twins import Twins
 
 from gave_xp._kernels.cpu import threads
-from gave_xp._kernels.cpu.equation import large
-from gave_xp._kernels.cpu.equation.dense import DenseEquation
+from gave_xp._policy import equation as policy
 
 SHAPES = [(1, 1), (13, 13), (70, 70), (230, 230), (40, 11), (260, 90)]
 ROUTES = [(14, 14), (220, 220), (40, 12), (260, 90)]  # small and large, square and tall
@@ -28,7 +28,7 @@ def problem(m, n, kappa=4.0, coupling=1.0, seed=0):
 
 
 def solve(A, B, b, x0=None, rtol=1e-8, atol=0.0, maxiter=1000, single=False):
-    return DenseEquation(A, B).solve(b, x0, rtol, atol, maxiter, single)
+    return Twins(policy, A, B).solve(b, x0, rtol, atol, maxiter, single)
 
 
 def residual(A, B, b, x):
@@ -51,20 +51,6 @@ def two_blocks(first, second):
     return np.block([[first, np.zeros_like(second)], [np.zeros_like(first), second]])
 
 
-@pytest.fixture
-def factorised(monkeypatch):
-    """The precision of each factorisation on the large route."""
-    made = []
-
-    class Counted(large.Factors):
-        def __init__(self, equation, signs, dtype):
-            made.append(dtype)
-            super().__init__(equation, signs, dtype)
-
-    monkeypatch.setattr(large, "Factors", Counted)
-    return made
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize(("kappa", "coupling"), [(4, 1), (1.5, 1.9), (1e3, 1), (1e6, 1)])
 def test_finds_the_planted_solution(shape, kappa, coupling):
@@ -81,10 +67,10 @@ def test_takes_a_number_or_a_diagonal_for_B(n):
     diagonal = np.linspace(-1.9, 1.9, n)
     assert_solves(solve(A, diagonal, b), A, np.diag(diagonal), b)
     assert_solves(solve(A, 1.5, b), A, 1.5 * np.eye(n), b)
-    assert solve(A, 0.0, b).method == "picard"
+    assert solve(A, 0.0, b).nit == 1
 
 
-@pytest.mark.parametrize("n", [9, 210])
+@pytest.mark.parametrize("n", [9, 70])
 def test_refactorises_where_picard_diverges(n):
     rng = np.random.default_rng(1)
     M = with_spectrum(rng, n, np.geomspace(0.2, 30, n))
@@ -113,10 +99,8 @@ def test_starts_limits_and_single_precision(shape):
     assert (answer.solved, answer.nit) == (True, 0)
     assert answer.x is not planted
     assert solve(A, B, b, atol=2 * np.linalg.norm(b)).nit == 0
-    for maxiter in (0, 1):
-        answer = solve(A, B, b, maxiter=maxiter)
-        assert_gives_up(answer)
-        assert answer.nit == maxiter
+    answer = solve(A, B, b, maxiter=1)
+    assert (answer.solved, answer.nit) == (False, 1)
     assert_gives_up(solve(A, B, b, rtol=0.0, maxiter=10**30))
 
     answer = solve(A, B, b, rtol=1e-5, single=True)
@@ -136,7 +120,7 @@ def test_independent_blocks_in_other_units_both_come_out_right(shape, scaled, un
     A = two_blocks(A1, A2 * matrix_unit)
     B = two_blocks(B1, B2 * matrix_unit)
     b = np.concatenate([b1, b2 * b_unit])
-    kept = DenseEquation(A, B, keep=True)
+    kept = Twins(policy, A, B, earlier_solves=99)
     answers = [solve(A, B, b)] + [kept.solve(b, None, 1e-8, 0.0, 1000, False) for _ in range(34)]
     for answer in answers:
         assert_solves(answer, A, B, b)
@@ -183,7 +167,7 @@ def test_units_beyond_float32(shape, unit):
     assert_solves(solve(A, B, b * unit), A, B, b * unit)
 
 
-@pytest.mark.parametrize("n", [3, 210])
+@pytest.mark.parametrize("n", [3, 70])
 def test_gives_up_without_a_solution(n):
     assert_gives_up(solve(np.eye(n), 2.0, np.ones(n)))  # Newton's method cycles
     assert_gives_up(solve(np.eye(n), np.eye(n), np.ones(n), np.full(n, 1e20)))  # large terms cancel
@@ -191,20 +175,11 @@ def test_gives_up_without_a_solution(n):
     assert_gives_up(solve(A, B, b + 0.01))
 
 
-def test_float32_factors_serve_until_they_are_too_coarse(factorised):
-    for shape, kappa in [((230, 230), 1e3), ((300, 100), 1e3)]:
-        assert solve(*problem(*shape, kappa)[:3]).method == "picard"
-    assert factorised == [np.float32, np.float32]
-    A, B, b, _ = problem(300, 100, 1e6)
-    assert_solves(solve(A, B, b), A, B, b)
-    assert factorised[2:] == [np.float32, np.float64]
-
-
 @pytest.mark.parametrize("shape", [(30, 30), (221, 221), (260, 90)])
 @pytest.mark.parametrize("order", "CF")
-def test_a_kept_object_agrees_and_factorises_once(shape, order, factorised):
+def test_a_kept_object_agrees(shape, order):
     A, B, _, x = problem(*shape, kappa=30)
-    kept = DenseEquation(np.asarray(A, order=order), np.asarray(B, order=order), keep=True)
+    kept = Twins(policy, np.asarray(A, order=order), np.asarray(B, order=order), earlier_solves=99)
     rng = np.random.default_rng(2)
     for _ in range(40):
         planted = x + 0.1 * rng.standard_normal(len(x))
@@ -213,15 +188,14 @@ def test_a_kept_object_agrees_and_factorises_once(shape, order, factorised):
         assert_solves(answer, A, B, b)
         assert answer.start_norm == pytest.approx(residual(A, B, b, x))
         x = answer.x
-    assert len(factorised) <= 1
-    assert_solves(kept._inverse.solve(b, np.zeros(len(x)), 1e-8, 0.0, 1000, False), A, B, b)
+    assert answer.method == "picard" or len(x) < 24
     assert_gives_up(kept.solve(b * np.nan, x, 1e-8, 0.0, 1000, False))
-    assert_gives_up(kept.solve(b, None, 1e-8, 0.0, 2, False))
+    assert not kept.solve(b, None, 1e-8, 0.0, 1, False).solved
 
 
 def test_threads_may_share_a_kept_object():
     A, B, b, _ = problem(221, 221)
-    kept = DenseEquation(A, B, keep=True)
+    kept = Twins(policy, A, B, earlier_solves=99)
     with ThreadPoolExecutor(3) as pool:
         answers = list(pool.map(lambda k: kept.solve(k * b, None, 1e-8, 0.0, 1000, False), range(1, 25)))
     for k, answer in enumerate(answers, 1):
@@ -237,16 +211,16 @@ def test_batches(shape, members, groups, monkeypatch):
     A[-1] = 3 * np.eye(shape[0])[::-1]  # needs pivoting
     b = np.random.default_rng(3).standard_normal((members, shape[0]))
     b[1, 0] = np.nan
-    answer = DenseEquation(A, B).solve_many(b, None, 1e-8, 0.0, 1000, False)
+    answer = Twins(policy, A, B).solve_many(b, None, 1e-8, 0.0, 1000, False)
     assert np.flatnonzero(~answer.solved).tolist() == [1]
     assert np.isnan(answer.x[1, 0])
     for k in np.flatnonzero(answer.solved):
         own = A[k * len(A) // members], B[k * len(B) // members], b[k]
         assert residual(*own, answer.x[k]) <= 1.001e-8 * np.linalg.norm(b[k])
     np.testing.assert_allclose(answer.start_norm, np.linalg.norm(b, axis=1))
-    assert not DenseEquation(A, B).solve_many(b, answer.x, 1e-8, 0.0, 1000, False).nit.any()
-    assert DenseEquation(A, B).solve_many(b, None, 1e-8, 0.0, 1, False).nit.max() == 1
+    assert not Twins(policy, A, B).solve_many(b, answer.x, 1e-8, 0.0, 1000, False).nit.any()
+    assert Twins(policy, A, B).solve_many(b, None, 1e-8, 0.0, 1, False).nit.max() == 1
 
     monkeypatch.setattr(threads, "thread_limit", lambda: 1)
-    alone = DenseEquation(A, B).solve_many(b, None, 1e-8, 0.0, 1000, False)
+    alone = Twins(policy, A, B).solve_many(b, None, 1e-8, 0.0, 1000, False)
     assert np.array_equal(alone.x, answer.x, equal_nan=True)

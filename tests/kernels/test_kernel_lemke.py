@@ -7,7 +7,6 @@ import scipy.sparse
 from checks import lcp_residual, quietly
 
 import gave_xp as gx
-from gave_xp._kernels.cpu.lcp import lemke
 from gave_xp.methods import _lemke as definition
 
 
@@ -57,7 +56,7 @@ def test_it_ends_where_the_definition_does():
         for _ in range(50):
             M /= M.sum(axis=0)
             M /= M.sum(axis=1, keepdims=True)
-        x, _ = lemke.solve(M, q, 0.0, np.inf, 1000, False)
+        x = gx.solve_lcp(M, q, method="lemke").x
         np.testing.assert_allclose(x, definition._follow_path(M, q, 0, 1000), atol=1e-9)
 
 
@@ -108,7 +107,7 @@ def test_pivots_count_towards_maxiter():
 
 
 def test_a_ray_is_no_answer():
-    assert lemke.solve(np.array([[1.0, -1], [-1, 1]]), np.array([-1.0, -1]), 0.0, np.inf, 100, False)[0] is None
+    assert not quietly(gx.solve_lcp, np.array([[1.0, -1], [-1, 1]]), np.array([-1.0, -1]), method="lemke").success
 
 
 def test_a_large_sparse_positive_matrix_gets_a_short_path_too():

@@ -131,7 +131,7 @@ def test_one_ordering_serves_batches_and_later_solves(monkeypatch):
     G, cost, limits = transport(15, supply=1.2)
     M = saddle(None, G)
     q = np.array([np.r_[cost**power, limits] for power in (1, 2, 3)])
-    solver = gx.LCPSolver(M, method=DRIVER)
+    solver = gx.LCPSolver(M, callback=id)
     together = solver.solve(q).x
     assert solver.solve(q[0] * 1.001, x0=together[0]).nit <= 2
     assert len(orderings) == 1

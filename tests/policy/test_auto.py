@@ -88,15 +88,9 @@ def test_a_condition_number_that_a_gram_matrix_cannot_hold(xp, shape, dtype, dig
 
 def advice_for(solve, *data, **bounds):
     """What "auto" would say, had it failed on this problem."""
-    said = []
-
-    class Adviser(gx.methods.Newton):
-        def route(self, problem):
-            said.append(gx.methods.Auto().advice(problem))
-            return iter(())
-
-    quietly(solve, *data, method=Adviser(), **bounds)
-    return said[0]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(gx._policy, "route", lambda *_: lambda problem: iter(()))
+        return quietly(solve, *data, callback=id, **bounds).message
 
 
 CHAIN = 2 * np.eye(200) - np.eye(200, k=1) - np.eye(200, k=-1)
@@ -119,7 +113,7 @@ def test_the_advice_on_an_lcp_is_true(layout, M, reason):
 
 def test_the_advice_on_other_solvable_problems(xp):
     ones = xp(np.ones(200))
-    assert "bounds are finite" in advice_for(gx.solve_lcp, xp(-CHAIN), -ones, upper=1)
+    assert "bounds are finite" in advice_for(gx.solve_lcp, xp(-CHAIN), xp(np.sin(np.arange(200))), upper=1)
     assert "It has a solution" in advice_for(gx.nnls, xp(CHAIN), ones)
     assert "It has a solution" in advice_for(gx.solve, xp(-CHAIN - np.eye(200)), 0.9, ones)
     assert "may have no solution" in advice_for(gx.solve, xp(-CHAIN - np.eye(200)), 1.1, ones)

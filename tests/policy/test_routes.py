@@ -1,6 +1,7 @@
 """Which method and which kernel each kind of problem takes, and that the array-API code gives the same answer."""
 
 import pickle
+import subprocess
 import sys
 import time
 
@@ -58,74 +59,85 @@ def many_equations(count, n):
     return 9 * np.eye(n) + rng(0).standard_normal((count, n, n)), 1, rng(1).standard_normal(n)
 
 
-# The solver, its arguments, the method that it reports, and the compiled class that does the work.
+# The solver, its arguments, and the method that it reports on the host.
 KINDS = {
-    "small equation": (gx.solve, lambda: easy(12, 12)[:3], "newton", "DenseEquation"),
-    "many small equations": (gx.solve, lambda: many_equations(50, 6), "newton", "DenseEquation"),
-    "large equation": (gx.solve, lambda: easy(900, 450)[:3], "accelerated", "CompressedRows"),
+    "small equation": (gx.solve, lambda: easy(12, 12)[:3], "newton"),
+    "many small equations": (gx.solve, lambda: many_equations(50, 6), "newton"),
+    "large equation": (gx.solve, lambda: easy(900, 450)[:3], "accelerated"),
     "large float32 equation": (
-        gx.solve, lambda: [part.astype("f") for part in easy(2000, 700)[:3]], "accelerated", "DenseStepper",
+        gx.solve, lambda: [part.astype("f") for part in easy(2000, 700)[:3]], "accelerated",
     ),
     "ill-conditioned equation": (
-        gx.solve, lambda: gx.gallery.paper(450, 450, 1e3, rng=0)[:3], "picard", "DenseEquation",
+        gx.solve, lambda: gx.gallery.paper(450, 450, 1e3, rng=0)[:3], "picard",
     ),
     "ill-conditioned in a few directions": (
         gx.solve, lambda: with_spectrum(np.r_[np.geomspace(2, 1e4, 60), np.full(390, 1e4)]), "accelerated -> picard",
-        "DenseEquation",
     ),
     "well-conditioned, with a small B": (
         gx.solve, lambda: (with_spectrum(np.linspace(100, 200, 450))[0], 1, np.ones(450)), "accelerated",
-        "CompressedRows",
     ),
-    "many right-hand sides": (gx.solve, lambda: (*easy(150, 150)[:2], np.eye(150)), "picard", None),
-    "sparse equation": (gx.solve, lambda: gx.gallery.sparse(8000, 2000, rng=0)[:3], "accelerated", "SparseStepper"),
-    "small equation on a mesh": (gx.solve, lambda: (mesh(20, 1), mesh(20) / 5, np.sin(np.arange(400))), "newton", None),
-    "equation on a mesh": (gx.solve, lambda: (mesh(60, 2, 0.5), 1, np.sin(np.arange(3600))), "psor", "CompiledSweeps"),
-    "small LCP": (gx.solve_lcp, lambda: definite(10), "pivoting", "DenseLCP"),
-    "small unsymmetric LCP": (gx.solve_lcp, lambda: definite(10, skew=0.5), "pivoting", "DenseLCP"),
-    "many small LCPs": (gx.solve_lcp, lambda: definite(8, (50,), (50,)), "pivoting", "DenseLCP"),
-    "one M and many q": (gx.solve_lcp, lambda: definite(130, (32,), skew=0.5), "peaceman-rachford", None),
-    "banded LCP": (gx.solve_lcp, lambda: band(400), "pivoting", "BandedLCP"),
-    "banded LCP held dense": (gx.solve_lcp, lambda: (band(400)[0].toarray(), band(400)[1]), "pivoting", "BandedLCP"),
-    "small sparse LCP": (gx.solve_lcp, lambda: membrane(20), "pivoting", "DenseLCP"),
-    "Markov chain": (gx.solve_lcp, lambda: chain(1500), "psor", "CompiledSweeps"),
-    "obstacle": (gx.solve_lcp, lambda: membrane(170), "psor -> multigrid", "CompiledSweeps"),
-    "obstacle, shuffled": (gx.solve_lcp, lambda: membrane(170, shuffled=True), "psor -> multigrid", "CompiledSweeps"),
-    "tall NNLS": (gx.nnls, lambda: fits(30, 8), "pivoting", "DenseNNLS"),
-    "wide NNLS": (gx.nnls, lambda: (abs(fits(8, 30)[0]), fits(8, 30)[1]), "lawson-hanson", "DenseNNLS"),
-    "many fits": (gx.nnls, lambda: fits(30, 8, (50,)), "pivoting", "DenseNNLS"),
+    "many right-hand sides": (gx.solve, lambda: (*easy(150, 150)[:2], np.eye(150)), "picard"),
+    "sparse equation": (gx.solve, lambda: gx.gallery.sparse(8000, 2000, rng=0)[:3], "accelerated"),
+    "small equation on a mesh": (gx.solve, lambda: (mesh(20, 1), mesh(20) / 5, np.sin(np.arange(400))), "newton"),
+    "equation on a mesh": (gx.solve, lambda: (mesh(60, 2, 0.5), 1, np.sin(np.arange(3600))), "psor"),
+    "small LCP": (gx.solve_lcp, lambda: definite(10), "pivoting"),
+    "small unsymmetric LCP": (gx.solve_lcp, lambda: definite(10, skew=0.5), "pivoting"),
+    "many small LCPs": (gx.solve_lcp, lambda: definite(8, (50,), (50,)), "pivoting"),
+    "one M and many q": (gx.solve_lcp, lambda: definite(130, (32,), skew=0.5), "peaceman-rachford"),
+    "banded LCP": (gx.solve_lcp, lambda: band(400), "pivoting"),
+    "banded LCP held dense": (gx.solve_lcp, lambda: (band(400)[0].toarray(), band(400)[1]), "pivoting"),
+    "small sparse LCP": (gx.solve_lcp, lambda: membrane(20), "pivoting"),
+    "Markov chain": (gx.solve_lcp, lambda: chain(1500), "psor"),
+    "obstacle": (gx.solve_lcp, lambda: membrane(170), "psor -> multigrid"),
+    "obstacle, shuffled": (gx.solve_lcp, lambda: membrane(170, shuffled=True), "psor -> multigrid"),
+    "singular LCP": (gx.solve_lcp, lambda: (np.kron(np.eye(3), [[0.0, 1], [-1, 0]]), np.tile([-1, 1], 3)), "lemke"),
+    "tall NNLS": (gx.nnls, lambda: fits(30, 8), "pivoting"),
+    "wide NNLS": (gx.nnls, lambda: (abs(fits(8, 30)[0]), fits(8, 30)[1]), "lawson-hanson"),
+    "many fits": (gx.nnls, lambda: fits(30, 8, (50,)), "pivoting"),
+}  # fmt: skip
+# About twice what the slowest kind takes by each route.
+MOST_STEPS = {
+    "newton": 30, "accelerated": 200_000, "picard": 40, "accelerated -> picard": 400, "psor": 200, "pivoting": 12,
+    "peaceman-rachford": 150, "psor -> multigrid": 150, "lawson-hanson": 20, "lemke": 60,
 }  # fmt: skip
 
 
-@pytest.fixture
-def kernels_used(monkeypatch):
-    """The names of the compiled classes that are put to work."""
-    used, load = [], choose._compiled
-    monkeypatch.setattr(choose, "_compiled", lambda module, name: used.append(name) or load(module, name))
-    for kind, method in [(compressed_copy.CompressedRows, "copy"), (steppers.DenseStepper, "_steps"),
-                         (steppers.SparseStepper, "_steps"), (twins.CompiledSweeps, "_together")]:  # fmt: skip
-
-        def spy(self, *arguments, original=getattr(kind, method)):  # noqa: B008
-            used.append(type(self).__name__)
-            return original(self, *arguments)
-
-        monkeypatch.setattr(kind, method, spy)
-    return used
-
-
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_route_and_its_agreement_with_the_definition(kind, kernels_used):
-    solver, build, method, kernel = KINDS[kind]
+def test_the_route_and_its_agreement_with_the_definition(kind):
+    solver, build, method = KINDS[kind]
     arguments = build()
     result = solver(*arguments, rng=0)
     assert result.method == method
-    assert [name for name in kernels_used if name[0].isupper()][-1:] == [kernel] * bool(kernel)
-
-    kernels_used.clear()
+    assert np.max(result.nit) <= MOST_STEPS[method]
     defined = solver(*arguments, method=REFERENCE, rng=0)
-    assert not [name for name in kernels_used if name[0].isupper()]
     tolerance = 1e-3 if result.x.dtype == np.float32 else 2e-5
     np.testing.assert_allclose(result.x, defined.x, atol=tolerance * abs(defined.x).max())
+
+
+@pytest.mark.parametrize("kind", [kind for kind, (_, _, method) in KINDS.items() if "->" not in method])
+def test_the_method_that_is_reported_can_be_named(kind):
+    solver, build, method = KINDS[kind]
+    arguments = build()
+    default, named = (solver(*arguments, method=name, rng=0) for name in ("auto", method))
+    assert named.method == method
+    if method in ("newton", "pivoting", "lawson-hanson", "lemke") and kind != "small equation on a mesh":
+        np.testing.assert_array_equal(named.x, default.x)  # so it took the same twin
+
+
+def test_fused_false_does_not_import_numba():
+    program = """if True:
+        import sys, numpy as np, gave_xp as gx
+        method = gx.methods.Auto(fused=False)
+        M, q, lower = gx.gallery.obstacle(60)
+        assert gx.solve_lcp(M, q, lower=lower, method=method).success
+        assert gx.solve(*gx.gallery.sparse(8000, 2000, rng=0)[:3], method=method).success
+        assert gx.solve(*gx.gallery.paper(600, 300, rng=0)[:3], method=method).success
+        assert gx.solve(9 * np.eye(30) + np.ones((700, 30, 30)), 1, np.ones(30), method=method).success.all()
+        assert gx.solve_lcp([[0, 1], [-1, 0]], [-1, 1], method=method).success
+        assert gx.nnls(np.random.default_rng(0).random((5, 9)), np.ones(5), upper=0.1, method=method).success
+        assert "numba" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.parametrize("kind", ["small equation", "small LCP", "banded LCP", "tall NNLS"])
@@ -136,24 +148,27 @@ def test_the_route_and_its_agreement_with_the_definition(kind, kernels_used):
     ids=str,
 )  # fmt: skip
 def test_an_option_that_restates_a_default_changes_nothing(kind, options, monkeypatch):
-    solver, build, _, _ = KINDS[kind]
+    solver, build, _ = KINDS[kind]
     plain = solver(*build())
     monkeypatch.setattr(gx._api.prepared.Prepared, "_solve_in_general", None)
     np.testing.assert_array_equal(solver(*build(), **options).x, plain.x)
 
 
 @pytest.mark.parametrize("kind", ["small equation", "small LCP", "many small LCPs", "tall NNLS"])
-def test_every_host_backend_gets_the_kernels(xp, kind, kernels_used):
-    solver, build, _, kernel = KINDS[kind]
-    for dtype in ("float32", None):
-        assert host(solver(*(xp(part, dtype) for part in build())).success).all()
-    assert kernels_used.count(kernel) == 2 * xp.is_host
+def test_every_host_backend_takes_the_same_steps(xp, kind):
+    solver, build, method = KINDS[kind]
+    for dtype in ("float32", "float64")[: xp.bits // 32]:
+        result = solver(*(xp(part, dtype) for part in build()))
+        assert host(result.success).all()
+        if xp.is_host:
+            on_numpy = solver(*(np.asarray(part, dtype) for part in build()))
+            assert (result.method, host(result.nit).tolist()) == (method, np.asarray(on_numpy.nit).tolist())
 
 
 def test_many_small_jacobians_are_solved_in_one_call(monkeypatch):
     arguments, calls, original = many_equations(600, 30), [], twins.solve_small_systems
     monkeypatch.setattr(twins, "solve_small_systems", lambda *parts: calls.append(1) or original(*parts))
-    compiled = gx.solve(*arguments, method="newton")
+    compiled = gx.solve(*arguments, method="newton", callback=id)
     assert calls
     monkeypatch.setattr(fallback, "is_switched_off", True)
     np.testing.assert_allclose(compiled.x, gx.solve(*arguments, method="newton").x, atol=1e-12)
@@ -223,10 +238,11 @@ def test_a_specialist_refuses_what_it_cannot_take(solver, arguments, method):
 
 @pytest.mark.parametrize("kind", ["small LCP", "large equation", "Markov chain"])
 def test_a_numba_that_cannot_be_imported_costs_speed_alone(kind, monkeypatch):
-    solver, build, _, _ = KINDS[kind]
+    solver, build, _ = KINDS[kind]
     expected = solver(*build()).x
     monkeypatch.setattr(fallback, "is_switched_off", False)
     monkeypatch.setattr(choose, "_compiled", choose._compiled.__wrapped__)
+    monkeypatch.setattr(choose, "twin", choose.twin.__wrapped__)
     for name, module in list(sys.modules.items()):
         if name.startswith("gave_xp._kernels.cpu.") and module not in (compressed_copy, steppers, twins, twins.threads):
             monkeypatch.delitem(sys.modules, name)
@@ -271,8 +287,8 @@ def test_no_time_gives_the_start():
     assert gx.solve_lcp(np.eye(2), [1, 1], time_limit=0).success
 
 
-def test_auto_begins_no_factorisation_that_would_overrun_by_far(monkeypatch):
-    M, q = definite(200)
+def test_auto_begins_no_factorisation_that_would_overrun(monkeypatch):
+    M, q = definite(520)
     monkeypatch.setattr(gx._tuning, "HOST", gx._tuning.HOST._replace(flops=1e3))
     result = gx.solve_lcp(M, q, time_limit=60)
     assert result.method == "projected-cg"

@@ -14,9 +14,10 @@ import scipy.sparse
 from checks import host, quietly
 from hypothesis import given
 from hypothesis import strategies as st
+from twins import Twins
 
 import gave_xp as gx
-from gave_xp._kernels import choose as kernels
+from gave_xp._policy import lcp as policy
 
 seeds = st.integers(0, 2**32)
 ROUTES = {"default": gx.methods.Auto(), "array API": gx.methods.Auto(fused=False)}
@@ -156,11 +157,11 @@ def test_the_kernels_pass_no_point_that_the_definition_refuses(seed, dtype):
     p = planted(rng, seed % 2)
     sizes = np.finfo(dtype).eps * np.geomspace(0.1, 1e3, 60)[:, None]
     p = p._replace(x0=p.x * (1 + sizes * rng.standard_normal((60, len(p.q)))))
-    answer = kernels.lcp_solver(p.M[None].astype(dtype), 1, 0).solve_many(
+    answer = Twins(policy, p.M[None].astype(dtype)).solve_many(
         *(part.astype(dtype).astype(float) for part in (np.tile(p.q, (60, 1)), p.lower, p.upper, p.x0)),
-        *(1e-8 if dtype == "float64" else 1e-5, 0.0, 0, dtype == "float32"),
+        *(1e-8 if dtype == "float64" else 1e-5, 0.0, 1, dtype == "float32"),
     )
-    defined = solve(np.asarray, p, dtype, maxiter=0, method=ROUTES["array API"])
+    defined = solve(np.asarray, p._replace(x0=np.nan_to_num(answer.x)), dtype, maxiter=0, method=ROUTES["array API"])
     assert not (answer.solved & ~defined.success).any()
 
 
@@ -353,6 +354,7 @@ def test_a_heavy_row_that_ties_a_penalised_unknown_to_a_free_one(seed, digits):
 @pytest.mark.parametrize("solver", [gx.nnls, lambda L, c: gx.asymmetric_ridge(L, c, 0.1, 1)], ids=["nnls", "ridge"])
 def test_a_hidden_gradient_fails_where_there_is_no_room_for_qr(solver, monkeypatch):
     monkeypatch.setattr(gx._tuning, "LAWSON_HANSON_ENTRIES", 0)
+    monkeypatch.setattr("gave_xp._verify.face._MOST_PLACES", 0)
     rng = np.random.default_rng(0)
     L = scipy.sparse.random_array((800, 200), density=0.04, rng=rng, data_sampler=rng.standard_normal)
     c = rng.standard_normal(800)

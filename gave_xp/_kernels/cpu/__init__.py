@@ -3,7 +3,7 @@
 `twins`, `steppers` and `compressed_copy` put the loops behind the interfaces of their array-API definitions. Those
 three and `threads` load without Numba. Every other module imports it, so load it on first use.
 
-Whole solves, each with its own test of success:
+Whole methods, each with the twin of its quick test:
     `equation`, `lcp` and `nnls`.
 Steps of the methods that the driver runs:
     `blocks` for Kaczmarz's, and `relaxation` for Gauss–Seidel and SOR.

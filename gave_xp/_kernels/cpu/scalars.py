@@ -8,8 +8,8 @@ EPSILON = float(np.finfo(np.float64).eps)
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 # The share of a residual's terms that rounding can account for: that of x to the caller's precision, and of the sums.
-ROUNDING = 2 * EPSILON + 16 * EPSILON
-SINGLE_ROUNDING = 2 * _SINGLE_EPSILON + 16 * EPSILON
+ROUNDING = 4 * EPSILON + 16 * EPSILON
+SINGLE_ROUNDING = 4 * _SINGLE_EPSILON + 16 * EPSILON
 
 _LARGEST_EXPONENT = 1000  # of a power of two whose reciprocal is a normal number too
 

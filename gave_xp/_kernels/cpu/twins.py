@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends import Backend
+from ..._batch import by_member
 from ..._operators import Operator
-from ..._types import HostArray, Indices, Numbers, Vectors
+from ..._types import Indices, Numbers, Vectors
 from ..reference.relaxation import Progress, Sweeps
 from ..reference.survey import Survey
 from . import threads
@@ -23,12 +23,6 @@ def survey(M: Operator) -> tuple[Survey, tuple[Vectors, Vectors]]:
     found = survey(M.to_scipy())
     diagonal, row_sums, rows, columns = (M.backend.put(vector[None, None]) for vector in found[:4])
     return Survey(diagonal, row_sums), (rows, columns)
-
-
-def by_member(backend: Backend, vectors: Vectors, batch: tuple[int, int]) -> HostArray:
-    """As a float64 array on the host, with a row for each member."""
-    host = np.asarray(backend.get(vectors), np.float64)
-    return np.broadcast_to(host, (*batch, host.shape[-1])).reshape(math.prod(batch), -1)
 
 
 class CompiledSweeps:

@@ -5,17 +5,20 @@ into the next change of x.
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
+from .... import _clock
+from .... import _tuning as tuning
+from ...._backends import NumPyBackend
 from ...._types import HostArray
 from ...answer import Answer
 from ..intrinsics import larger, load, spread, store, upto
 from ..jit import inner, kernel
 from ..threads import LINE, aligned_rows
-from .factors import Factors, by_columns
-from .verdict import find_goal, find_lag, norm
+from .dense import as_matrices
+from .quick_test import find_goal, find_lag, norm
 
 _GROUP = 4  # columns that are added to a sum at once
 _REACH = 1e-5  # how far to reduce a residual before taking it again; float32 goes little further
@@ -25,46 +28,44 @@ _PROGRESS = 0.1  # an inverse that leaves more of a residual than this is too co
 
 
 class KeptInverse:
-    """Copies of the matrices by columns, padded with zeros. Ask `usable` before solving."""
+    """The twin of Picard's method. It holds copies of the matrices by columns, padded with zeros."""
 
-    def __init__(self, factors: Factors) -> None:
-        self.A = factors.equation.A
-        self.B = factors.equation.B
-        n = self.A.shape[1]
+    def __init__(self, A: HostArray, B: HostArray | float) -> None:
+        self.A, self.B = as_matrices(A, B)
+        self._copies: tuple[HostArray, ...] | None = None  # empty if they are of no use
+
+    def _build(self) -> tuple[HostArray, ...]:
+        A = self.A
+        m, n = A.shape
         B = np.diag(self.B) if self.B.ndim == 1 else self.B
+        host: Any = NumPyBackend(64)
         with np.errstate(all="ignore"):
-            inverse = _pseudo_inverse(factors)
-            self.inverse = _padded_columns(inverse, np.float32)
-            if self.B.ndim == 1:
-                coupling = inverse * self.B
-            else:
-                B_columns, transposed = by_columns(B.astype(np.float32))
-                coupling = blas.sgemm(1.0, inverse, B_columns, trans_b=transposed)
-            self.coupling = _padded_columns(coupling, np.float32)
-        self.sides = aligned_rows(2 * _whole_groups(n), len(self.A), np.float64)
-        self.lengths = np.empty(n)
-        finite = _fill_sides(self.A, B, self.sides, self.lengths)
-        self.usable = finite and all(np.isfinite(M).all() for M in (self.inverse, self.coupling))
+            by_columns = host.solve(A[None], np.eye(n)[None]) if m == n else host.factor_gram(A[None])(A[None])
+            inverse = _padded_columns(by_columns[0].T, np.float32)
+            coupling = _padded_columns(host.matmul(B.T[None], by_columns)[0].T, np.float32)
+        sides = aligned_rows(2 * _whole_groups(n), m, np.float64)
+        lengths = np.empty(n)
+        is_finite = _fill_sides(A, B, sides, lengths) and np.isfinite(inverse).all() and np.isfinite(coupling).all()
+        return (sides, inverse, coupling, lengths) if is_finite else ()
 
-    def solve(self, b: HostArray, x: HostArray, rtol: float, atol: float, maxiter: int, single: bool) -> Answer:
-        """Iterate on x in place."""
-        r = np.empty(self.sides.shape[1])
-        work = np.zeros((2, max(len(self.inverse), self.inverse.shape[1])), np.float32)
-        matrices = self.A, self.B, self.sides, self.inverse, self.coupling, self.lengths
-        solved, nit, start_norm, r_norm = _iterate(*matrices, b, x, rtol, atol, maxiter, single, r, work)
-        return Answer(x, solved, nit, start_norm, r_norm, "picard")
-
-
-def _pseudo_inverse(factors: Factors) -> HostArray:
-    """A⁺ in float32, from the factors of A."""
-    if factors.tall:
-        potrs = lapack.get_lapack_funcs("potrs", dtype=factors.dtype)
-        inverse, _ = potrs(factors.triangles, factors.equation.A.T, lower=True)
-    else:
-        getrs = lapack.get_lapack_funcs("getrs", dtype=factors.dtype)  # quicker than getri, for all its extra flops
-        identity = np.eye(len(factors.pivots), dtype=factors.dtype, order="F")
-        inverse, _ = getrs(factors.triangles, factors.pivots.copy(), identity, factors.transposed, overwrite_b=True)
-    return inverse.astype(np.float32, order="F", copy=False)
+    def solve(
+        self, b: HostArray, x0: HostArray | None, rtol: float, atol: float, maxiter: int, single: bool
+    ) -> Answer | None:
+        m, n = self.A.shape
+        if self._copies is None and _clock.current().fits(tuning.host_seconds(5 * m * n * n)):
+            self._copies = self._build()
+        if not self._copies:
+            return None
+        sides, inverse, _, _ = self._copies
+        x = np.zeros(n) if x0 is None else x0.copy()
+        r = np.empty(sides.shape[1])
+        work = np.zeros((2, max(len(inverse), inverse.shape[1])), np.float32)
+        outcome = _iterate(
+            self.A, self.B, *self._copies, np.ascontiguousarray(b), x, rtol, atol, maxiter, single, r, work
+        )
+        if not outcome[0]:
+            x[0] = math.nan
+        return Answer(x, *outcome)
 
 
 def _whole_groups(count: int) -> int:

@@ -6,14 +6,15 @@ Everything is in float64: at these orders float32 saves little, and it would dou
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from ...._types import HostArray
+from ...._types import Counts, HostArray, Mask, Numbers
 from ..factorisations import lu
-from ..intrinsics import LANES, compile_compactly, load, magnitudes, spread, store, total, upto
-from ..jit import inner, kernel
-from .verdict import find_goal, find_lag, norm
+from ..intrinsics import LANES, compile_compactly, floats_at, load, magnitudes, spread, store, total, upto
+from ..jit import claim, inner, is_last, kernel, pasted, proceed
+from .quick_test import find_goal, find_lag, norm
 
 _VECTORS = 4  # the step, the LU's scratch, its pivots and the Jacobian's signs
 _PROGRESS = 0.5  # a residual counts as reduced once it is this share of an earlier one
@@ -141,9 +142,9 @@ def solve_one(
         passes = r_norm <= goal
         error = r_norm
         target = goal
-        loaded = True
+        has_b = True
         if passes:
-            error, loaded = find_lag(A, B, b, x, r, b_norm, rtol, atol)
+            error, has_b = find_lag(A, B, b, x, r, b_norm, rtol, atol)
             target = _LAG_REDUCTION * error
         if not (error < math.inf and goal >= 0):
             break
@@ -154,7 +155,7 @@ def solve_one(
         for j in upto(n):
             flips += _sign(x[j]) != signs[j]
         rate = error / previous
-        if rate > _PROGRESS and exact and (flips == 0 or not loaded):
+        if rate > _PROGRESS and exact and (flips == 0 or not has_b):
             # Only rounding is left, or else there is no solution with these signs.
             return passes, nit, start_norm, r_norm, newton
         if error < _PROGRESS * best:
@@ -195,3 +196,31 @@ def solve_one(
         previous = error
         nit += 1
     return False, nit, start_norm, r_norm, newton
+
+
+_solve_member = pasted(solve_one)
+
+
+@kernel
+def solve_batch(
+    board: Any, chunks: int, first: int, count: int, A: HostArray, B: HostArray, b: HostArray, x: HostArray,
+    rtol: float, atol: float, maxiter: int, single: bool, work: HostArray, residuals: HostArray, tall: bool | None,
+    solved: Mask, nit: Counts, start_norm: Numbers, r_norm: Numbers,
+) -> None:  # fmt: skip
+    """Solve `count` members from `first` on."""
+    compile_compactly()
+    while True:
+        chunk = claim(board)
+        if chunk < 0:
+            return
+        r = floats_at(residuals[chunk], 0, (b.shape[1],))
+        held = -1  # the matrix of A whose factors are in the chunk's work
+        for k in upto(first + chunk * count // chunks, first + (chunk + 1) * count // chunks):
+            matrix = k * len(A) // len(b)
+            solved[k], nit[k], start_norm[k], r_norm[k], has_refactorised = _solve_member(
+                A[matrix], B[k * len(B) // len(b)], b[k], x[k], rtol, atol, maxiter, single,
+                work[chunk], r, tall, matrix == held,
+            )  # fmt: skip
+            held = matrix if solved[k] and nit[k] > 0 and not has_refactorised else -1
+        if is_last(board, chunks):
+            proceed(board, chunks, False)

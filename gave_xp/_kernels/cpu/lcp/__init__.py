@@ -1,13 +1,8 @@
-"""The box LCP, solved and verified by block principal pivoting.
+"""Twins of whole methods for the box LCP. Each loads the problem's vectors into a `table`, and ends with `quick_test`.
 
-Start at `dense.DenseLCP` or `banded.BandedLCP`. Each loads the problem's vectors into a `table`, and picks the route:
+- `dense` has block principal pivoting: by `small` in one compiled call, or by `steps` on the linear algebra of `large`.
+- `banded` has the same on the linear algebra of `bands`, or by `tridiagonal`; and the method in `interior`.
+- `lemke` has Lemke's method, on a `tableau`.
 
-- `small` solves a dense problem that fits in the cache in one compiled call, and `tridiagonal` does the same for
-  three diagonals.
-- `steps` is the same method in Python, on the linear algebra of `large` or of `bands`. Where it does not settle on a
-  band, `interior` guesses the active set.
-- `retries` takes over a dense problem that the first run leaves, most often for `lemke` and its `tableau`.
-
-They share the exchange rules in `pivots`, the test in `verdict` and the `endings`. `dense_steps` holds the passes over
-a dense M.
+They share the exchange rules in `pivots`, the passes over a dense M in `dense_steps`, and the `endings`.
 """

@@ -14,8 +14,19 @@ from ..jit import kernel
 from .table import DIAGONAL, Q, T, W, X
 
 
+def of_csr(M: Any, most_diagonals: int) -> tuple[HostArray, int] | None:
+    """`bands` and `below`, with at least one diagonal on each side; None if M has more than `most_diagonals`."""
+    below, above = _measure(M.data, M.indices, M.indptr, most_diagonals)
+    if below + above >= most_diagonals:
+        return None
+    below = max(below, 1)
+    bands = np.zeros((below + 1 + max(above, 1), M.shape[0]))
+    _unpack(M.data, M.indices, M.indptr, below, bands)
+    return bands, below
+
+
 @kernel
-def measure(data: HostArray, indices: Indices, indptr: Indices, limit: int) -> tuple[int, int]:
+def _measure(data: HostArray, indices: Indices, indptr: Indices, limit: int) -> tuple[int, int]:
     """The bandwidths of a CSR matrix, as far as the first row that makes their sum exceed `limit`."""
     below = 0
     above = 0
@@ -30,7 +41,7 @@ def measure(data: HostArray, indices: Indices, indptr: Indices, limit: int) -> t
 
 
 @kernel
-def unpack(data: HostArray, indices: Indices, indptr: Indices, below: int, bands: HostArray) -> None:
+def _unpack(data: HostArray, indices: Indices, indptr: Indices, below: int, bands: HostArray) -> None:
     """Add a CSR matrix to `bands`. An entry outside them leaves a NaN, so that no answer is verified without it."""
     for i in upto(len(indptr) - 1):
         for k in upto(indptr[i], indptr[i + 1]):
@@ -77,7 +88,7 @@ class BandAlgebra:
     """
 
     def __init__(self, bands: HostArray, below: int) -> None:
-        self.bands = bands
+        self.matrix = bands
         self.below = below
         self.above = len(bands) - 1 - below
         # Only a probe: a residual shows if the outer diagonals differ.
@@ -86,14 +97,14 @@ class BandAlgebra:
         self.pivots: Any = None
 
     def evaluate(self, table: HostArray) -> None:
-        evaluate(self.bands, self.below, table)
+        evaluate(self.matrix, self.below, table)
 
     def factor(self, free: Indices, shift: HostArray | float = 0.0) -> bool:
         """`shift` is added to the submatrix's diagonal."""
         # LU needs room for the fill that its exchanges cause, and Cholesky only the upper half.
         reach = 0 if self.symmetric else self.below + self.above
         rows = np.empty((len(free), reach + 1 + self.above))
-        _submatrix(self.bands, self.below, free, reach, rows)
+        _submatrix(self.matrix, self.below, free, reach, rows)
         rows[:, reach] += shift
         if self.symmetric:
             self.factors, info = lapack.dpbtrf(rows.T, lower=True, overwrite_ab=True)

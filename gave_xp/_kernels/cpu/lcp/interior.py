@@ -99,13 +99,15 @@ class _Path:
 
 
 def guess_by_central_path(run: Run, algebra: BandAlgebra) -> bool:
-    """Put a guess in the table, and leave at least one of the run's solves unspent. False if the path is lost."""
+    """Put a guess in the table, and leave at least one of the run's solves unspent. False if it does not get so far."""
     path = _Path(run.table, algebra)
     if not path.owners.size:
         return False
     indicator = np.zeros_like(path.s)
     short_steps = 0
     for _ in range(min(_MOST_STEPS, run.maxiter - run.nit - 1)):
+        if not run.may_go_on():
+            return False
         step = path.advance()
         run.nit += 1
         if step is None:

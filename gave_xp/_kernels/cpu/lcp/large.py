@@ -9,14 +9,15 @@ from ...._types import HostArray, Indices
 from ..intrinsics import upto
 from ..jit import kernel
 from . import dense_steps
-from .endings import UNSETTLED, Outcome
-from .steps import Run, pivot, salvage
+from .endings import Outcome
+from .steps import Run, pivot
 from .table import DIAGONAL, Q, T, W, X
 
 _evaluate = kernel(dense_steps.evaluate)
 _guess_by_sweeps = kernel(dense_steps.guess_by_sweeps)
 
 _MOST_SWEEPS = 30  # a sweep is bound by memory: at order 1500, this many cost what two factorisations do
+_SWEPT_ENTRIES = 2**29  # in all of them, which cannot be stopped: a fraction of a second
 _CALM_SWEEPS = 2  # what crosses a bound later than this is cheap to mend by bordering
 # Bordering by k indices takes 2f²k operations, and Cholesky f³/3. The margin pays for the products that follow.
 _BORDER_SHARE = 1 / 12
@@ -108,16 +109,18 @@ class _Border:
 
 
 class _DenseAlgebra:
-    """See `steps.Algebra`. Its shortcuts are bordering, and then symmetry."""
+    """See `steps.Algebra`. Its shortcut is bordering."""
+
+    below = -1
 
     def __init__(self, M: HostArray, symmetric: bool) -> None:
-        self.M = M
+        self.matrix = M
         self.symmetric = symmetric
         self.base: _Factors | None = None
         self.solver: Any = None
 
     def evaluate(self, table: HostArray) -> None:
-        _evaluate(self.M, table)
+        _evaluate(self.matrix, table)
 
     def factor(self, free: Indices) -> bool:
         if self.base is not None:
@@ -125,22 +128,20 @@ class _DenseAlgebra:
             is_kept = np.isin(self.base.indices, free, kind="table")
             changes = np.count_nonzero(~is_old) + np.count_nonzero(~is_kept)
             if 0 < changes <= _BORDER_SHARE * len(free):
-                self.solver = _Border(self.M, self.base, is_old, is_kept, free)
+                self.solver = _Border(self.matrix, self.base, is_old, is_kept, free)
                 return self.solver.exist
         self.solver = self.base = None  # frees the old factors before the new are made
-        self.solver = self.base = _Factors(self.M, free, self.symmetric)
+        self.solver = self.base = _Factors(self.matrix, free, self.symmetric)
         return self.solver.exist
 
     def solve(self, rhs: HostArray) -> HostArray:
         return self.solver.solve(rhs)
 
     def drop_shortcut(self) -> bool:
-        if self.solver is self.base:
-            if not self.symmetric:
-                return False
-            self.symmetric = False
-        self.base = None
-        return True
+        was_bordered = self.solver is not self.base
+        if was_bordered:
+            self.base = None
+        return was_bordered
 
 
 def _evaluate_start(M: HostArray, table: HostArray) -> None:
@@ -158,17 +159,15 @@ def solve(
 ) -> Outcome:
     """Solve from the table's x."""
     _evaluate_start(M, table)
-    run = Run(table, rtol, atol, maxiter, single)
+    algebra = _DenseAlgebra(M, symmetric)
+    run = Run(algebra, table, rtol, atol, maxiter, single)
     if run.passed_at_start:  # no answer counts until all of M has been seen to be finite
         _evaluate(M, table)
-        run = Run(table, rtol, atol, maxiter, single)
+        run = Run(algebra, table, rtol, atol, maxiter, single)
     ending = run.early_ending()
     if ending is None:
         x, w = np.empty((2, len(M)))
-        _guess_by_sweeps(M, table, x, w, _MOST_SWEEPS, _CALM_SWEEPS, symmetric or None)
-        algebra = _DenseAlgebra(M, symmetric)
+        _guess_by_sweeps(M, table, x, w, min(_MOST_SWEEPS, _SWEPT_ENTRIES // M.size), _CALM_SWEEPS, symmetric or None)
         with np.errstate(all="ignore"):
-            ending = pivot(run, algebra, _MOST_SOLVES, _MOST_STALLS)
-            if ending == UNSETTLED:
-                ending = salvage(run, algebra)
-    return ending, run.nit, run.start_norm, run.residual_norm
+            ending = pivot(run, _MOST_SOLVES, _MOST_STALLS)
+    return run.outcome(ending)

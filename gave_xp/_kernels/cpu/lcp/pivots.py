@@ -11,8 +11,8 @@ from ...._types import HostArray, Indices
 from ..intrinsics import clip, compile_compactly, upto
 from ..jit import inner
 from ..scalars import EPSILON
+from .quick_test import UNDERFLOW, violation
 from .table import DIAGONAL, LOWER, UPPER, T, W, X, into_box
-from .verdict import UNDERFLOW, violation
 
 BLOCK_TRIES = 10  # block steps in a row that may fail to set a record, before Murty's rule takes over
 REFINEMENTS = 3  # one is nearly always enough; bad scaling takes more

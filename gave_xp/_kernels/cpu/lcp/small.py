@@ -1,4 +1,4 @@
-"""Block principal pivoting on a dense M that fits in cache: one compiled call checks, solves and verifies.
+"""Block principal pivoting on a dense M that fits in cache: one compiled call solves and applies the quick test.
 
 Of the arguments `symmetric` and `general`, one is True and the other None. Numba drops a branch only when it tests an
 argument that is None, and so a first call compiles either Cholesky or LU, not both.
@@ -14,10 +14,10 @@ from ..factorisations import cholesky, lu
 from ..intrinsics import LANES, compile_compactly, floats_at, indices_at, smaller, span, upto
 from ..jit import claim, inner, is_last, kernel, pasted, proceed
 from .dense_steps import evaluate, guess_by_sweeps
-from .endings import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
+from .endings import HOPELESS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .pivots import BLOCK_TRIES, MAX_GROWTH, NEARLY_SOLVED, REFINEMENTS, exchange, survey, tidy
+from .quick_test import quick_test
 from .table import Q, W, X, load_entry
-from .verdict import verdict
 
 # The rows of the array `work`: five vectors, then the factors.
 _RHS, _SCRATCH, _ROW_SCALES, _FREE, _PIVOTS, _FACTORS = range(6)
@@ -96,13 +96,11 @@ def solve_one(
     factors = floats_at(work[_FACTORS], 0, (len(work) - _FACTORS, len(rhs)))
 
     evaluate(M, table)
-    passed, start_norm, start_size = verdict(table, rtol, atol, single)
+    passed, start_norm, start_size = quick_test(M, -1, table, rtol, atol, single, False)
     if passed:
         return SOLVED, 0, start_norm, start_norm
     if not start_size < np.inf:
         return HOPELESS, 0, start_norm, start_norm
-    if maxiter <= 0:
-        return UNVERIFIED, 0, start_norm, start_norm
     most_sweeps = smaller(_FEWEST_SWEEPS + n // _ORDER_PER_SWEEP, maxiter - 1)  # not in `nit`, but limited with it
     guess_by_sweeps(M, table, rhs, scratch, most_sweeps, 1 + n // _ORDER_PER_CALM_SWEEP, symmetric)
 
@@ -117,7 +115,7 @@ def solve_one(
         if symmetric is not None:
             _gather_upper(M, free, order, factors)
             if not cholesky.factor(factors, order):
-                return NEEDS_PIVOTS, nit, start_norm, np.nan
+                return HOPELESS, nit, start_norm, np.nan
         if general is not None:
             _gather_scaled(M, free, order, factors, work[_ROW_SCALES])
             if not lu.factor(factors, pivots, order, 0.0):
@@ -139,12 +137,12 @@ def solve_one(
             evaluate(M, table)
             misplaced, last, is_inaccurate = survey(table)
             if symmetric is not None and is_inaccurate:
-                return NEEDS_PIVOTS, nit, start_norm, np.nan
+                return HOPELESS, nit, start_norm, np.nan
             if misplaced > 0 and nit < maxiter and stalls < most_stalls:
                 break
             if tidy(table, refinement < REFINEMENTS, single):
                 evaluate(M, table)
-            passed, norm, size = verdict(table, rtol, atol, single)
+            passed, norm, size = quick_test(M, -1, table, rtol, atol, single, True)
             if not size < MAX_GROWTH * start_size:
                 return HOPELESS, nit, start_norm, norm
             if passed and (refinement > 0 or misplaced > 0 or n > _ALWAYS_REFINED):

@@ -40,25 +40,25 @@ def equilibrate(M: HostArray, rows: HostArray, columns: HostArray) -> None:
 
 @pasted
 def fill(M: HostArray, q: HostArray, rows: HostArray, columns: HostArray, tableau: HostArray, labels: Indices) -> None:
-    """The first tableau, in which w is basic. The scales are changed so that the largest load is 1."""
+    """The first tableau, in which w is basic. The scales are changed so that the largest −qᵢ is 1."""
     n = len(M)
-    load = 0.0
+    drive = 0.0
     for i in upto(n):
-        load = larger(load, -rows[i] * q[i])
-    if load == 0:
-        load = 1.0
+        drive = larger(drive, -rows[i] * q[i])
+    if drive == 0:
+        drive = 1.0
     for i in upto(n):
         for j in upto(n):
             tableau[j, i] = rows[i] * M[i, j] * columns[j]
         tableau[n, i] = 1.0
-        tableau[n + 1, i] = rows[i] * q[i] / load
+        tableau[n + 1, i] = rows[i] * q[i] / drive
         labels[BASIC, i] = i
         labels[COLUMN_OF, i] = -1
         labels[COLUMN_OF, n + i] = i
     labels[COLUMN_OF, 2 * n] = n
     for i in upto(n):
-        rows[i] /= load
-        columns[i] *= load
+        rows[i] /= drive
+        columns[i] *= drive
 
 
 @inner

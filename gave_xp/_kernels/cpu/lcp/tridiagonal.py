@@ -11,13 +11,13 @@ import numpy as np
 from ...._types import HostArray
 from ..intrinsics import clip, larger, smaller, upto
 from ..jit import inner, kernel, subroutine
-from .endings import HOPELESS, NEEDS_PIVOTS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
+from .endings import HOPELESS, SOLVED, UNSETTLED, UNVERIFIED, Outcome
 from .pivots import MAX_GROWTH, NOISE, tidy
+from .quick_test import UNDERFLOW, quick_test, violation
 from .table import DIAGONAL, LOWER, UPPER, Q, T, W, X
-from .verdict import UNDERFLOW, verdict, violation
 
 # An M-matrix takes a few passes, or about log n if the obstacle is rough. More than this suggests a cycle.
-_MOST_PASSES = 40
+MOST_PASSES = 40
 
 
 @inner
@@ -108,27 +108,25 @@ def _is_settled(table: HostArray) -> bool:
 def solve(bands: HostArray, table: HostArray, rtol: float, atol: float, maxiter: int, single: bool) -> Outcome:
     """Solve from the table's x."""
     _evaluate(bands, table)
-    passed, start_norm, start_size = verdict(table, rtol, atol, single)
+    passed, start_norm, start_size = quick_test(bands, 1, table, rtol, atol, single, False)
     if passed:
         return SOLVED, 0, start_norm, start_norm
     if not start_size < np.inf:
         return HOPELESS, 0, start_norm, start_norm
-    if maxiter <= 0:
-        return UNVERIFIED, 0, start_norm, start_norm
 
     # With one free boundary, a pass from the free end finds it, wherever it has moved.
     step = -1 if _is_held(table, 0) else 1
-    for nit in upto(1, _MOST_PASSES + 1):
+    for nit in upto(1, MOST_PASSES + 1):
         if not _eliminate(bands, table, step):
-            return NEEDS_PIVOTS, nit - 1, start_norm, np.nan
+            return HOPELESS, nit, start_norm, np.nan
         _substitute(table, step)
         _evaluate(bands, table)
         if _is_settled(table) or nit == maxiter:
             if tidy(table, True, single):
                 _evaluate(bands, table)
-            passed, norm, size = verdict(table, rtol, atol, single)
+            passed, norm, size = quick_test(bands, 1, table, rtol, atol, single, True)
             if not size < MAX_GROWTH * start_size:
                 return HOPELESS, nit, start_norm, norm
             return SOLVED if passed else UNVERIFIED, nit, start_norm, norm
         step = -step
-    return UNSETTLED, _MOST_PASSES, start_norm, np.nan
+    return UNSETTLED, MOST_PASSES, start_norm, np.nan

@@ -1,9 +1,9 @@
-"""Dense least squares with bounds, solved and verified by active-set methods.
+"""Twins of whole methods for dense least squares with bounds.
 
-Start at `dense.DenseNNLS`, which copies each problem into one of the `records`. `route` then runs two methods on them:
+`dense` copies each problem into one of the `records`, and `runs` applies a method and the `quick_test` in turn.
 
 - `pivoting` works on LᵀL, and suits a tall L that is well conditioned.
-- `lawson_hanson` takes the rest. It chooses columns by `pricing`, and keeps their factors in `updated_qr`.
+- `lawson_hanson` works on L. It chooses columns by `pricing`, and keeps their factors in `updated_qr`.
 
-Every run is followed by the test in `verdict`. `blas` holds the products.
+`blas` holds the products.
 """

@@ -1,35 +1,20 @@
-"""Dense least squares with bounds, min ‖Lx − c‖₂ over lower ≤ x ≤ upper, solved and verified in compiled loops."""
+"""What the two twins for dense least squares with bounds share: a problem's way into a record, and out again."""
 
 import collections
 import math
 import queue
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from .... import _clock
 from ...._types import HostArray
-from ...answer import Answer
+from ...answer import Answer, unanswered
 from ..threads import share, thread_limit
 from .pivoting import LAPACK_ORDER
-from .records import (
-    INVALID,
-    IS_HANDED_OVER,
-    NIT,
-    OPTIMALITY,
-    RESIDUAL_NORM,
-    SOLVED,
-    START_NORM,
-    STATE,
-    Layout,
-    X,
-    blank_records,
-    layout,
-)
-from .route import Route
-
-_METHODS = ("pivoting", "lawson-hanson")
-_MOST_ITERATIONS = 2**53  # records count in floats
+from .records import INVALID, NIT, OPTIMALITY, RESIDUAL_NORM, SOLVED, START_NORM, STATE, blank_records, layout
+from .runs import ByGram, ByQR, Limits, Runs
 
 # A batch is solved a piece at a time, so that its arrays stay in cache from one step to the next.
 _PIECE_ENTRIES = 2**17
@@ -41,116 +26,98 @@ _SERIAL_PRODUCT = 2**18
 _FEWEST_ROWS = 32
 
 
-class DenseNNLS:
-    """Solves for one matrix L (m, n), or for a stack (g, m, n). What it derives from a single matrix, it keeps.
+class _Twin:
+    """For one matrix L (m, n), or for a stack (g, m, n). What it derives from a single matrix, it keeps.
 
-    `is_reused` promises many solves, so that a QR factorisation is made which one alone might not repay.
-    An answer that is not solved holds the last x, which is within the bounds, or NaN in x[0] if the data are unusable.
+    Each bound is a number or a vector, and for a batch it may have a row for each member.
     """
 
-    _route: Route | None = None
+    _kind: ClassVar[type[Runs]]
+    _runs: Runs | None = None
 
-    def __init__(self, L: HostArray, is_reused: bool = False) -> None:
-        self._L = L
-        self._is_reused = is_reused
+    def __init__(self, L: HostArray) -> None:
+        self._L = np.asarray(L, np.float64)
+
+    def _shared_runs(self) -> Runs | None:
+        """None if the method does not suit L, or its preparation would overrun the time limit."""
+        if self._runs is None:
+            self._runs = self._kind.of(self._L, 1)
+        else:
+            self._runs.is_reused = True
+        return self._runs if self._runs and self._runs.is_suited else None
 
     def solve(
         self, c: HostArray, lower: Any, upper: Any, x0: HostArray | None,
         rtol: float, atol: float, maxiter: int, single: bool,
-    ) -> Answer:  # fmt: skip
-        """Solve for one c. Each bound is a number or a vector."""
-        route = self._route
-        if route is None:
-            m, n = self._L.shape[-2:]
-            if m * n == 0:  # BLAS would print a complaint
-                return Answer(np.full(n, np.nan), False, 0, math.nan, math.nan, _METHODS[0], math.nan)
-            route = self._route = Route(self._L, 1, m, n, self._is_reused)
-        where = route.plan.layout
-        blank = route.plan.blank
+    ) -> Answer | None:  # fmt: skip
+        if (runs := self._shared_runs()) is None:
+            return None
+        where = runs.sizes.layout
+        blank = runs.sizes.blank
         records = blank_records(where, 1) if blank is None else blank.copy()
         record = records[0]
         record[where.c] = c
         if x0 is not None:
             record[where.x] = x0
         if not (type(lower) is type(upper) is float and lower == 0 and upper == math.inf):
-            _set_bounds(records, where, lower, upper, single)
-        if maxiter > _MOST_ITERATIONS:
-            maxiter = _MOST_ITERATIONS
-        route.solve(records, route.m, rtol, atol, maxiter, single)
+            record[where.lower] = lower
+            record[where.upper] = upper
+        runs.solve(records, tuple.__new__(Limits, (runs.m, rtol, atol, maxiter, _clock.current())), single)
 
-        state, nit, start_norm, residual_norm, optimality, is_handed_over = record[: IS_HANDED_OVER + 1].tolist()
+        state, nit, start_norm, residual_norm, optimality = record[: OPTIMALITY + 1].tolist()
         x = record[where.x]
         if blank is None:
             x = x.copy()  # a view would keep a long record alive
         if state == INVALID:
             x[:1] = np.nan
-        method = _METHODS[is_handed_over != 0 or not route.suits_pivoting]
         # This is `Answer(...)` without its Python frame.
-        return tuple.__new__(Answer, (x, state == SOLVED, int(nit), start_norm, residual_norm, method, optimality))
+        return tuple.__new__(Answer, (x, state == SOLVED, int(nit), start_norm, residual_norm, optimality))
 
     def solve_many(
         self, c: HostArray, lower: Any, upper: Any, x0: HostArray | None,
         rtol: float, atol: float, maxiter: int, single: bool,
-    ) -> Answer:  # fmt: skip
-        """Solve for each row of c. Each bound is a number, a vector, or a row for each member.
-
-        The method is "lawson-hanson" if any member needed it.
-        """
+    ) -> Answer | None:  # fmt: skip
         m, n = self._L.shape[-2:]
         members = len(c)
-        if members * m * n == 0:
-            unknown = np.full(members, np.nan)
-            zeros = np.zeros(members, np.int64)
-            return Answer(np.full((members, n), np.nan), zeros > 0, zeros, unknown, unknown, _METHODS[0], unknown)
         groups = math.prod(self._L.shape[:-2])
+        shared = self._shared_runs() if groups == 1 else None
+        if groups == 1 and shared is None:
+            return None
         where = layout(m, n)
-        x = np.empty((members, n))
-        fields = np.empty((X, members))
-        if groups == 1 and self._route is None:
-            self._route = Route(self._L, 1, m, n, self._is_reused)
-        lower = np.broadcast_to(lower, x.shape)
-        upper = np.broadcast_to(upper, x.shape)
-        if x0 is not None:
-            x0 = np.broadcast_to(x0, x.shape)
-
+        whole = unanswered(members, n, ())
+        lower, upper, x0 = (
+            np.broadcast_to(vectors, (members, n)) for vectors in (lower, upper, 0.0 if x0 is None else x0)
+        )
         per_matrix = members // groups
         is_threaded, size, panel = _plan_pieces(m, n, groups, per_matrix)
+        limits = Limits(panel, rtol, atol, maxiter, _clock.current())
 
         def solve_piece(piece: slice) -> None:
-            route = self._route
-            if route is None:
-                matrices = self._L[piece.start // per_matrix : (piece.stop - 1) // per_matrix + 1]
-                route = Route(matrices, len(matrices), m, n, is_reused=False)
+            if limits.clock.is_over():
+                return
+            matrices = self._L[piece.start // per_matrix : (piece.stop - 1) // per_matrix + 1]
+            if (runs := shared or self._kind.of(matrices, len(matrices))) is None:
+                return
             records = np.zeros((piece.stop - piece.start, where.size))
-            records[:, where.c] = c[piece]
-            if x0 is not None:
-                records[:, where.x] = x0[piece]
-            _set_bounds(records, where, lower[piece], upper[piece], single)
-            route.solve(records, panel, rtol, atol, min(maxiter, _MOST_ITERATIONS), single)
-            x[piece] = records[:, where.x]
-            fields[:, piece] = records[:, :X].T
+            for place, vectors in zip(where[:4], (x0, lower, upper, c), strict=True):
+                records[:, place] = vectors[piece]
+            runs.solve(records, limits, single)
+            records[records[:, STATE] == INVALID, where.x.start] = np.nan
+            whole.x[piece] = records[:, where.x]
+            whole.solved[piece] = records[:, STATE] == SOLVED
+            for values, field in zip(whole[2:], (NIT, START_NORM, RESIDUAL_NORM, OPTIMALITY), strict=True):
+                values[piece] = records[:, field]
 
         _for_each(solve_piece, _cut(members, per_matrix, size), thread_limit() if is_threaded else 1)
-        x[fields[STATE] == INVALID, :1] = np.nan
-        return Answer(
-            x=x,
-            solved=fields[STATE] == SOLVED,
-            nit=fields[NIT].astype(np.int64),
-            start_norm=fields[START_NORM],
-            residual_norm=fields[RESIDUAL_NORM],
-            method=_METHODS[m < n or bool(fields[IS_HANDED_OVER].any())],
-            extra=fields[OPTIMALITY],
-        )
+        return whole
 
 
-def _set_bounds(records: HostArray, where: Layout, lower: Any, upper: Any, single: bool) -> None:
-    if single:
-        # Otherwise an x at a bound would leave it on being rounded.
-        with np.errstate(over="ignore", under="ignore"):
-            lower = np.asarray(lower, np.float32)
-            upper = np.asarray(upper, np.float32)
-    records[:, where.lower] = lower
-    records[:, where.upper] = upper
+class GramPivoting(_Twin):
+    _kind = ByGram
+
+
+class LawsonHanson(_Twin):
+    _kind = ByQR
 
 
 def _plan_pieces(m: int, n: int, groups: int, per_matrix: int) -> tuple[bool, int, int]:

@@ -15,16 +15,18 @@ from ..scalars import EPSILON
 from .blas import absolute_dot, dot, lapack_factor, lapack_solve, upper_gram
 from .records import (
     C_NORM,
-    IS_HANDED_OVER,
+    HAS_GIVEN_UP,
     MOVED,
     NEEDS_REFINING,
     NEGLIGIBLE,
     NIT,
     OPEN,
     RESIDUAL_NORM,
+    SAVED,
     STATE,
-    X,
+    WORK_PER_CALL,
     safe_norm,
+    vectors_of,
 )
 
 LAPACK_ORDER = 416  # up to about here the in-cache factorisation is as quick as LAPACK, and waits for no thread
@@ -47,7 +49,7 @@ def prepared_size(n: int) -> int:
 
 
 def work_size(n: int) -> int:
-    return padded(n) * (padded(n) + 5)
+    return SAVED + padded(n) * (padded(n) + 5)
 
 
 @pasted
@@ -149,9 +151,13 @@ def _exchange(
 
 @kernel
 def run(
-    prepared: HostArray, records: HostArray, work: HostArray, n: int, is_first: bool, maxiter: int, large: bool | None
-) -> None:
-    """For each open member, exchange variables until none is wrong, and move x there."""
+    prepared: HostArray, records: HostArray, work: HostArray, m: int, n: int, is_first: bool, maxiter: int,
+    is_resumed: bool, large: bool | None,
+) -> bool:  # fmt: skip
+    """For each open member, exchange variables until none is wrong, and move x there. False if it has paused."""
+    saved = indices_at(work, 0, (SAVED,))
+    work = floats_at(work, SAVED, (len(work) - SAVED,))
+    work_left = WORK_PER_CALL * 8  # a factorisation runs several times as fast as a pass through memory
     width = padded(n)
     count = len(records) // len(prepared)
     d = floats_at(work, 0, (width,))
@@ -162,25 +168,28 @@ def run(
     for j in span(n, width):
         d[j] = terms[j] = 0.0
 
-    for k in span(len(records)):
+    for k in span(saved[0] if is_resumed else 0, len(records)):
         record = records[k]
         norms = prepared[k // count]
         inverse_norm = norms[width]
-        if (record[STATE] != OPEN) | (record[NIT] >= maxiter) | (record[IS_HANDED_OVER] != 0):
+        if not is_resumed and ((record[STATE] != OPEN) | (record[NIT] >= maxiter) | (record[HAS_GIVEN_UP] != 0)):
             continue
-        record[IS_HANDED_OVER] = 1.0  # unless the run ends well
+        record[HAS_GIVEN_UP] = 1.0  # unless the run ends well
         if not inverse_norm <= _REFUSE_ABOVE:
             continue
         G = floats_at(norms, 2 * width + 8, (width, width))
-        x = floats_at(record, X, (n,))
-        g = floats_at(x, n, (n,))
-        lower = floats_at(x, 2 * n, (n,))
-        upper = floats_at(x, 3 * n, (n,))
-        _choose_sides(norms, lower, upper, x, g, 0.0 if is_first else NEGLIGIBLE * record[C_NORM], side)
+        x, g, lower, upper, _, _ = vectors_of(record, m, n)
+        solves, fewest_wrong, tries = 0, n + 1, 0
+        if is_resumed:
+            solves, fewest_wrong, tries = saved[1], saved[2], saved[3]
+            is_resumed = False
+        else:
+            _choose_sides(norms, lower, upper, x, g, 0.0 if is_first else NEGLIGIBLE * record[C_NORM], side)
 
-        fewest_wrong = n + 1
-        tries = 0
-        for _ in span(_MAX_SOLVES):
+        for solve in span(solves, _MAX_SOLVES):
+            if work_left < 0:
+                saved[0], saved[1], saved[2], saved[3] = k, solve, fewest_wrong, tries
+                return False
             order = 0
             is_shifted = False
             for j in span(n):
@@ -205,6 +214,7 @@ def run(
                     break
             _solve(R, order, rhs, large)
             record[NIT] += 1
+            work_left -= order * order * order // 6 + 8 * n * n
             for a in span(order):
                 d[free[a]] = rhs[a]
             for j in span(n):
@@ -212,7 +222,7 @@ def run(
 
             wrong = _exchange(G, lower, upper, x, g, d, terms, side, tries < _BLOCK_TRIES)
             if (wrong == 0) | (record[NIT] >= maxiter):
-                record[IS_HANDED_OVER] = 0.0
+                record[HAS_GIVEN_UP] = 0.0
                 break
             tries += 1
             if wrong < fewest_wrong:
@@ -225,3 +235,4 @@ def run(
         is_inaccurate = inverse_norm * record[RESIDUAL_NORM] > _REFINE_ABOVE * record[C_NORM]
         record[NEEDS_REFINING] = is_first & is_inaccurate & (record[NIT] < maxiter)
         record[STATE] = MOVED
+    return True

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._types import HostArray
-from ..intrinsics import span
+from ..intrinsics import floats_at, span
 from ..jit import inner
 
 STATE = 0
@@ -18,13 +18,18 @@ NIT = 1
 START_NORM = 2
 RESIDUAL_NORM = 3
 OPTIMALITY = 4
-IS_HANDED_OVER = 5  # from pivoting to Lawson and Hanson's method
+HAS_GIVEN_UP = 5  # pivoting has, on this member
 NEEDS_REFINING = 6  # the last run lost digits, so another follows even if x passes
 C_NORM = 7
 X = 8
 
 # The states. The methods run on the OPEN members, and leave them MOVED.
 NEW, MOVED, DOUBTFUL, OPEN, SOLVED, INVALID = range(6)
+
+# A call of a method pauses once it has done so many multiplications, so that the clock and Ctrl-C are seen. It leaves
+# what it needs to go on in the first entries of its work array.
+WORK_PER_CALL = 2**28
+SAVED = 8
 
 # In a second run, a variable that moves Lx by less than this share of ‖c‖₂ starts at its bound. It is usually a zero
 # that rounding disturbed, which spoils the rows where c is zero. If not, the method brings it back.
@@ -71,3 +76,25 @@ def safe_norm(squares: float, entries: HostArray, stride: int, count: int) -> fl
         if entries[i * stride] != 0:
             return np.nan
     return 0.0
+
+
+class Vectors(NamedTuple):
+    x: HostArray
+    g: HostArray
+    lower: HostArray
+    upper: HostArray
+    c: HostArray
+    r: HostArray
+
+
+@inner
+def vectors_of(record: HostArray, m: int, n: int) -> Vectors:
+    """Views of a record's vectors. This and `layout` are the only code that knows where they lie."""
+    return Vectors(
+        floats_at(record, X, (n,)),
+        floats_at(record, X + n, (n,)),
+        floats_at(record, X + 2 * n, (n,)),
+        floats_at(record, X + 3 * n, (n,)),
+        floats_at(record, X + 4 * n, (m,)),
+        floats_at(record, X + 4 * n + m, (m,)),
+    )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .. import _policy as policy
 from .._backends import Backend
-from .._driver.loop import Driver
+from .._clock import OutOfTime
 from .._result import Status
 from ..methods._base import Method
-
-SOLVED = "Solved, and verified on the data as given."
+from .loop import Driver
 
 _ENDINGS = {
     Status.MAXITER: "The iteration limit came at a relative error of {}. Raise maxiter, or try another method.",
@@ -21,24 +21,27 @@ _ENDINGS = {
 _NEAR_ROUNDING = 1e3  # in ε: a stall at such an error is rounding's doing, whatever the problem
 
 
-def describe(driver: Driver, method: Method, given: Backend, is_batch: bool) -> str:
-    """For a batch, it tells of the most common way to fail."""
+def reason(driver: Driver, method: Method, given: Backend) -> str:
+    """Why members were not solved; for a batch, of the most common way to fail. It is empty if all were."""
     status = driver.status
     if not status.any():
-        return SOLVED
+        return ""
     ending = Status(int(np.bincount(status[status > 0]).argmax()))
     members = status == ending
-    error = driver.verified[members].max()
-    sentences = [_ENDINGS[ending].format(f"{error:.2g}")]
-    if is_batch:
-        sentences.insert(0, f"{np.count_nonzero(status)} of {status.size} problems were not solved.")
-
-    is_at_rounding = error < _NEAR_ROUNDING * given.eps or driver.is_at_rounding[members].all()
+    error = driver.error[members].max()
+    sentence = _ENDINGS[ending].format(f"{error:.2g}")
     if driver.is_unsolvable[members].all():
-        sentences.append(driver.proof)
-    elif ending == Status.STALLED and is_at_rounding:
-        remedy = "raise rtol or pass dtype=float64" if given.bits == 32 else "raise rtol"
-        sentences.append(f"That is as far as rounding allows: {remedy}.")
-    elif ending in (Status.STALLED, Status.DIVERGED):
-        sentences.append(method.advice(driver.problem))
-    return " ".join(sentences)
+        return f"{sentence} {driver.proof}"
+    if ending not in (Status.STALLED, Status.DIVERGED):
+        return sentence
+    is_at_rounding = (driver.error < _NEAR_ROUNDING * given.eps) | driver.problem.is_at_rounding(driver.x)
+    remedy = "raise rtol or pass dtype=float64" if given.bits == 32 else "raise rtol"
+    if is_at_rounding[members].all():
+        return f"{sentence} That is as far as rounding allows: {remedy}."
+    try:
+        sentence += f" {policy.advice(method, driver.problem)}"
+    except OutOfTime:
+        return sentence
+    if count := np.count_nonzero(is_at_rounding[members]):
+        sentence += f" For {count} of them, though, that is as far as rounding allows: {remedy}."
+    return sentence

@@ -1,13 +1,11 @@
-"""The test of success for min ‖Lx − c‖₂ over lower ≤ x ≤ upper.
+"""The twin of the regression's quick test in `_verify/regression.py`, for a dense L and bounds.
 
-Let r = Lx − c and g = Lᵀr. Column j's violation is |g_j|, or 0 where x_j is at a bound and g_j presses it there.
-Let s = |L||x| + |c|, p = |L|ᵀ|r|, and floor = rounding·|L|ᵀs. The column passes if its violation is at most
-atol·‖L_j‖₂, or if both
+Let r = Lx − c, s = |L||x| + |c| and p = |L|ᵀ|r|. Column j passes if its violation is at most atol·‖Lⱼ‖₂, or if both
 
-(a) it is at most rtol·‖c‖₂·‖L_j‖₂, and
-(b) it is at most max(rtol·p_j, min(floor_j, √rtol·p_j)), or |r_i| ≤ rounding·s_i in every row that the column touches.
+(a) it is at most rtol·‖c‖₂·‖Lⱼ‖₂, and
+(b) it is at most max(rtol·pⱼ, min(ρ (|L|ᵀs)ⱼ, √rtol·pⱼ)), where no sᵢ counts for more than a multiple of |cᵢ|.
 
-Part (b) holds each column to its own terms, so that a heavy row or a block in large units hides nothing.
+An exact fit passes (b) too: every |rᵢ| is at most ρ sᵢ, and at most √rtol·|cᵢ| unless that is 0.
 """
 
 from typing import Any
@@ -15,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ...._types import HostArray
-from ..intrinsics import clip, floats_at, span, upto
+from ..intrinsics import clip, floats_at, smaller, span, upto
 from ..jit import kernel, pasted
-from ..scalars import ROUNDING, SINGLE_ROUNDING
+from ..scalars import ROUNDING
 from .blas import PLAIN, TRANSPOSED, add_product
 from .records import (
     C_NORM,
@@ -32,23 +30,20 @@ from .records import (
     SOLVED,
     START_NORM,
     STATE,
-    X,
     safe_norm,
+    vectors_of,
 )
 
 # Any part of the sum p_j bounds it from below, and a row or two usually suffice. Reading further down a column
 # would cost more than a pass along the rows.
 _ROWS_TO_SAMPLE = 16
+_ORDINARY_CANCELLATION = 1e4  # as in the full test
 
 
 @pasted
-def _finalise(record: HostArray, m: int, n: int, single: bool) -> bool:
-    """Put x within its bounds and precision, check the vectors, and set r = −c. Return whether x is zero."""
-    x = floats_at(record, X, (n,))
-    lower = floats_at(x, 2 * n, (n,))
-    upper = floats_at(x, 3 * n, (n,))
-    c = floats_at(x, 4 * n, (m,))
-    r = floats_at(c, m, (m,))
+def _finalise(record: HostArray, m: int, n: int) -> bool:
+    """Put x within its bounds, check the vectors, and set r = −c. Return whether x is zero."""
+    x, _, lower, upper, c, r = vectors_of(record, m, n)
     squares = 0.0
     for i in upto(m):
         r[i] = -c[i]
@@ -59,8 +54,6 @@ def _finalise(record: HostArray, m: int, n: int, single: bool) -> bool:
     is_zero = True
     for j in span(n):
         value = clip(x[j], lower[j], upper[j])
-        if single:
-            value = np.float64(np.float32(value))
         is_valid &= (abs(x[j]) + abs(value) < np.inf) & (lower[j] <= upper[j])
         is_zero &= value == 0
         x[j] = value
@@ -73,11 +66,7 @@ def _finalise(record: HostArray, m: int, n: int, single: bool) -> bool:
 def _judge(L: HostArray, norms: HostArray, record: HostArray, rtol: float, atol: float) -> int:
     """Record the residual's norm and the optimality, the largest violation_j / (‖L_j‖₂ ‖c‖₂). Return the new state."""
     m, n = L.shape
-    x = floats_at(record, X, (n,))
-    g = floats_at(x, n, (n,))
-    lower = floats_at(x, 2 * n, (n,))
-    upper = floats_at(x, 3 * n, (n,))
-    r = floats_at(x, 4 * n + m, (m,))
+    x, g, lower, upper, _, r = vectors_of(record, m, n)
     squares = 0.0
     for i in upto(m):
         squares += r[i] * r[i]
@@ -116,7 +105,6 @@ def _judge(L: HostArray, norms: HostArray, record: HostArray, rtol: float, atol:
 @kernel
 def review(
     matrices: HostArray, prepared: HostArray, records: HostArray, m: int, n: int, panel: int, rtol: float, atol: float,
-    single: bool,
 ) -> int:  # fmt: skip
     """Measure and test each x that is new or has moved. Return the least state, which tells what to do next.
 
@@ -134,18 +122,18 @@ def review(
         for k in span(first, (group + 1) * per_matrix):
             if records[k, STATE] > MOVED:
                 break
-            is_zero &= _finalise(records[k], m, n, single)
+            is_zero &= _finalise(records[k], m, n)
             count += 1
 
         L = floats_at(matrices, group * m * n, (m, n))
-        x = floats_at(records, first * stride + X, (n,))
+        own = vectors_of(records[first], m, n)
         top = 0
         while (top < m) & (count > 0):
             rows = floats_at(L, top * n, (panel if top + panel < m else m - top, n))
-            r = floats_at(x, 4 * n + m + top, (m,))
+            r = floats_at(own.r, top, (m - top,))
             if not is_zero:
-                add_product(TRANSPOSED, rows, x, 1.0, r, count, stride)
-            add_product(PLAIN, rows, r, 1.0 * (top > 0), floats_at(x, n, (n,)), count, stride)
+                add_product(TRANSPOSED, rows, own.x, 1.0, r, count, stride)
+            add_product(PLAIN, rows, r, 1.0 * (top > 0), own.g, count, stride)
             top += panel
 
         last = first + count + (count == 0)
@@ -162,49 +150,40 @@ def review(
 @kernel
 def settle_doubts(
     matrices: HostArray, prepared: HostArray, records: HostArray, sums: HostArray, m: int, n: int, rtol: float,
-    atol: float, single: bool,
+    atol: float,
 ) -> int:  # fmt: skip
-    """Apply the whole of part (b) to the DOUBTFUL members, and return the least state. `sums` is scratch, (3, n)."""
-    rounding = SINGLE_ROUNDING if single else ROUNDING
+    """Apply the whole of part (b) to the DOUBTFUL members, and return the least state. `sums` is scratch, (2, n)."""
     count = len(records) // len(prepared)
     p = sums[0]
     terms = sums[1]  # |L|ᵀs
-    unfitted = sums[2]  # positive if the column touches a row that is not fitted to rounding
     least: Any = INVALID
     for k in span(len(records)):
         record = records[k]
         if record[STATE] == DOUBTFUL:
             L = floats_at(matrices, k // count * m * n, (m, n))
             norms = prepared[k // count]
-            x = floats_at(record, X, (n,))
-            g = floats_at(x, n, (n,))
-            lower = floats_at(x, 2 * n, (n,))
-            upper = floats_at(x, 3 * n, (n,))
-            c = floats_at(x, 4 * n, (m,))
-            r = floats_at(c, m, (m,))
+            x, g, lower, upper, c, r = vectors_of(record, m, n)
             for j in span(n):
-                p[j] = terms[j] = unfitted[j] = 0.0
+                p[j] = terms[j] = 0.0
+            is_exact = True
             for i in span(m):
                 entries = L[i]
                 s = abs(c[i])
                 for j in upto(n):
                     s += abs(entries[j] * x[j])
                 misfit = abs(r[i])
-                is_unfitted = 0.0 if misfit <= rounding * s else 1.0
+                is_exact &= (misfit <= ROUNDING * s) & ((c[i] == 0) | (misfit <= np.sqrt(rtol) * abs(c[i])))
+                s = smaller(s, _ORDINARY_CANCELLATION * abs(c[i]))
                 for j in upto(n):
-                    entry = abs(entries[j])
-                    p[j] += entry * misfit
-                    terms[j] += entry * s
-                    unfitted[j] += entry * is_unfitted
-
+                    p[j] += abs(entries[j]) * misfit
+                    terms[j] += abs(entries[j]) * s
             record[STATE] = SOLVED
             for j in span(n):
                 is_pressed = ((x[j] <= lower[j]) & (g[j] > 0)) | ((x[j] >= upper[j]) & (g[j] < 0))
                 violation = abs(g[j])
                 is_small = (violation <= atol * norms[j]) | (violation <= rtol * p[j])
-                is_at_floor = (violation <= rounding * terms[j]) & (violation <= np.sqrt(rtol) * p[j])
-                is_rounding = (is_at_floor | (unfitted[j] == 0)) & (terms[j] < np.inf)
-                if not (is_pressed | is_small | is_rounding):
+                is_rounding = (violation <= ROUNDING * terms[j]) & (violation <= np.sqrt(rtol) * p[j])
+                if not (is_exact | is_pressed | is_small | is_rounding):
                     record[STATE] = OPEN
         if record[STATE] < least:
             least = np.int64(record[STATE])

@@ -1,4 +1,4 @@
-"""When a dense equation Ax − B|x| = b counts as solved. B is a matrix, or a vector for a diagonal.
+"""The twin of `_verify/equation.py`, for a dense A. B is a matrix, or a vector for a diagonal.
 
 The test of success is ‖r‖₂ ≤ goal = max(atol, rtol ‖b‖₂), where r = Ax − B|x| − b. A block in small units can pass it
 unsolved. So the steps go on while a row *lags*: |rᵢ| > max(atol, min(√rtol, 100 rtol) tᵢ), where
@@ -9,7 +9,7 @@ import math
 
 from ...._types import HostArray
 from ..intrinsics import compile_compactly, larger, smaller, upto
-from ..jit import inner, kernel
+from ..jit import inner
 from ..scalars import EPSILON
 
 _SMALLEST_B = 1e-100  # between these two, no square that matters to a norm underflows or overflows
@@ -17,7 +17,7 @@ _LARGEST_B = 1e100
 _UNDERFLOW = 1e-290  # a smaller sum of squares may have lost terms
 _NOISE = 64 * EPSILON  # of ‖row‖₁‖x‖∞: terms this small are what rounding leaves in entries of x that should be 0
 _ROW_LEEWAY = 100  # over rtol: rows in like units seldom exceed it once the norm passes, so they cost no more steps
-_LOST = 1e-8  # of ‖b‖: with larger rounding errors than this, a residual of exactly 0 is luck
+_LOST = 1e-8  # of ‖b‖: with larger rounding errors than this, a small residual is luck
 
 
 @inner
@@ -53,10 +53,18 @@ def find_lag(
     compile_compactly()
     share = smaller(math.sqrt(rtol), _ROW_LEEWAY * rtol)
     lag = 0.0
-    loaded = False
+    has_b = False
+    largest = 0.0
+    for j in upto(len(x)):
+        largest = larger(largest, abs(x[j]))
+    # Unless x looks huge by one row of A, a residual that is not exactly 0 is taken on trust.
+    first_row = 0.0
+    for j in upto(len(x)):
+        first_row += abs(A[0, j])
+    is_moderate = EPSILON * first_row * largest <= _LOST * b_norm
     for i in upto(len(b)):
         size = abs(r[i])
-        if size > 0 and (size <= atol or size <= share * abs(b[i])):
+        if size > 0 and is_moderate and (size <= atol or size <= share * abs(b[i])):
             continue
         terms = abs(b[i])
         row_sum = 0.0
@@ -66,33 +74,16 @@ def find_lag(
                 entry += abs(B[i, j])
             terms += entry * abs(x[j])
             row_sum += entry
-            if 0 < size <= share * terms:  # the first few terms usually settle it
+            if (0 < size <= share * terms) & is_moderate:  # the first few terms usually settle it
                 break
         if B.ndim == 1:
             terms += abs(B[i] * x[i])
             row_sum += abs(B[i])
-        if size == 0 and EPSILON * terms > larger(atol, larger(rtol, _LOST) * b_norm):
+        if EPSILON * terms > larger(atol, larger(rtol, _LOST) * b_norm):
             return math.inf, True
         if size <= share * terms:
             continue
-        largest = 0.0
-        for j in upto(len(x)):
-            largest = larger(largest, abs(x[j]))
         if b[i] != 0 or terms > _NOISE * row_sum * largest:
             lag = larger(lag, size)
-            loaded |= b[i] != 0
-    return lag, loaded
-
-
-@kernel
-def measure(
-    A: HostArray, B: HostArray, b: HostArray, x: HostArray, r: HostArray, rtol: float, atol: float
-) -> tuple[float, float, float, bool]:
-    """For a loop in Python: the goal, ‖r‖, and what `find_lag` gives if ‖r‖ meets the goal, or else ‖r‖ again."""
-    b_norm = norm(b)
-    goal = find_goal(b_norm, rtol, atol)
-    r_norm = norm(r)
-    if not r_norm <= goal:
-        return goal, r_norm, r_norm, True
-    lag, loaded = find_lag(A, B, b, x, r, b_norm, rtol, atol)
-    return goal, r_norm, lag, loaded
+            has_b |= b[i] != 0
+    return lag, has_b

@@ -1,0 +1,223 @@
+"""Dense problems in the caller's own units, under the quick tests. Most need no more study than this."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import numpy as np
+
+from .._backends import Backend
+from .._batch import Members
+from .._bounds import Bounds
+from .._linear import faces
+from .._operators import Dense, Operator, gram
+from .._types import Mask, Numbers, Vectors
+from .._verify import Fit, Tolerances, lcp, regression
+from .base import Report
+from .complementarity import Complementarity
+from .system import SquareSystem, StoredSystem
+
+# Factors in float32 serve while they keep so many digits of a solution. One step of refinement then gives the rest.
+_SINGLE_CONDITION = 1e-3 / float(np.finfo(np.float32).eps)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class AsGiven(Complementarity):
+    tolerances: Tolerances
+    # The last iterate that was measured, with its z, its w in the widest precision, and its report.
+    _measured: tuple[Vectors, Vectors, Vectors, Report] | None = dataclasses.field(default=None, init=False)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return True
+
+    def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
+        raise NotImplementedError
+
+    def _at(self, x: Vectors) -> tuple[Vectors, Vectors, Report]:
+        if self._measured is None or self._measured[0] is not x:
+            z = self.answer(x)
+            self._measured = x, z, *self._measure(z)
+        return self._measured[1:]
+
+    def start(self, x0: Vectors | None, may_move: bool = False) -> Vectors:
+        z = self.backend.full(self.b.shape, 0) if x0 is None else x0
+        return z if x0 is None and self.bounds.are_standard else self.clip(z)
+
+    def opening(self, x: Vectors) -> Vectors:
+        z, w, _ = self._at(x)
+        return self.backend.xp.where(self.bounds.is_free(z), x, self.backend.cast(z - w))
+
+    def piece(self, x: Vectors) -> Vectors:
+        return super().piece(x) if self.bounds.has_upper else x > self.lower  # which saves two launches
+
+    def answer(self, x: Vectors) -> Vectors:
+        return self.given.cast(self.clip(x))
+
+    def report(self, x: Vectors) -> Report:
+        return self._at(x)[2]
+
+    def newton_point(self, x: Vectors, active: Mask, rtol: float) -> Vectors:
+        """On each member's face, with no guard against a singular one. It refines a point that has been measured."""
+        backend = self.backend
+        xp = backend.xp
+        is_free = self.bounds.is_free(x)
+        solve = faces.factor(backend, self.M.dense(), is_free, self.is_symmetric)
+        if self._measured is not None and self._measured[0] is x:
+            z = self.clip(x) - solve(backend.cast(self._measured[2]))
+        elif self.bounds.are_standard:
+            z = solve(self.b)
+        else:
+            held = xp.where(is_free, 0.0, self.clip(x))
+            z = held - solve(self.gradient(held))
+        # A held entry's w may be too small to show beside its bound, so its sign is kept in a relative step.
+        w = self.gradient(z)
+        return xp.where(is_free, z, z - w if self.bounds.are_standard else z - xp.sign(w) * (abs(w) + abs(z)))
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class GivenLCP(AsGiven):
+    system: StoredSystem
+
+    @classmethod
+    def pose(cls, system: StoredSystem, q: Vectors, q_max_abs: Numbers, bounds: Bounds, tolerances: Tolerances) -> Self:
+        backend = system.backend
+        reference = np.where(q_max_abs > 0, q_max_abs, 1.0)
+        return cls(
+            system=system,
+            given=backend,
+            b=-q,
+            bounds=bounds,
+            unit=system.one,
+            w_unit=system.one,
+            tolerances=tolerances,
+            reference=reference,
+            tolerance=tolerances.relative_to(reference, backend.tiny),
+        )
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.traits.glance.looks_symmetric
+
+    def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
+        wide = self.backend.widest
+        w = self.system.wide_M.matvec(self.system.wide_M.backend.cast(z)) - self.b
+        natural = self.bounds.natural_residual(wide, z, w)
+        return w, Report(wide.read(wide.max_abs(natural)), self.given.cast(w))
+
+    def error(self, x: Vectors) -> Numbers:
+        return self._at(x)[2].residual_norm / self.reference
+
+    def passes(self, x: Vectors) -> Mask:
+        z, w, _ = self._at(x)
+        return lcp.quick_test(self.M, self.system.magnitudes, self.b, self.bounds, z, w, self.tolerances)
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class GivenFit(SquareSystem):
+    """M is LᵀL, in the lowest precision that can factorise it."""
+
+    L: Operator
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.L.shape[1], self.L.shape[1]
+
+    @functools.cached_property
+    def backend(self) -> Backend:
+        is_single_enough = "condition" not in vars(self) or self.condition < _SINGLE_CONDITION
+        return self.L.backend if is_single_enough else self.wide_L.backend
+
+    @functools.cached_property
+    def wide_L(self) -> Operator:
+        wide = self.L.backend.widest
+        return self.L if wide is self.L.backend or not self.L.has_entries else self.L.entrywise(wide.cast, wide)
+
+    @functools.cached_property
+    def wide_M(self) -> Operator:
+        return gram(self.wide_L)
+
+    @functools.cached_property
+    def lengths(self) -> Vectors:
+        return self.wide_L.lengths(0) + self.wide_L.backend.tiny
+
+    @functools.cached_property
+    def condition(self) -> float:
+        """About the largest condition number of LᵀL for columns of length 1; infinite or NaN if it is singular."""
+        wide = self.wide_M.backend
+        G = self.wide_M.dense()
+        inverse = wide.solve(G, wide.xp.broadcast_to(wide.eye(G.shape[-1]), G.shape))
+        return float(wide.read(wide.largest_entry(inverse * self.lengths * self.lengths.mT)).max())
+
+    @functools.cached_property
+    def M(self) -> Operator:
+        backend = self.backend
+        return self.wide_M if backend is self.wide_M.backend else Dense(backend, backend.cast(self.wide_M.dense()))
+
+    def wide_product(self, z: Vectors) -> Vectors:
+        """LᵀLz, by the Gram matrix if that has been formed."""
+        L = self.wide_L
+        z = L.backend.cast(z)
+        return self.wide_M.matvec(z) if "wide_M" in vars(self) else L.rmatvec(L.matvec(z))
+
+    @functools.cached_property
+    def magnitudes(self) -> Operator:
+        return self.L.magnitudes()
+
+    def select(self, members: Members) -> Self:
+        if members.batch[0] == 1:
+            return self
+        part = type(self)(L=self.L.select(members))
+        part.condition = self.condition  # so that the part keeps the whole's precision
+        return part
+
+
+@dataclasses.dataclass(eq=False, kw_only=True)
+class GivenNNLS(AsGiven):
+    system: GivenFit
+    c: Vectors
+    c_norm: Vectors
+    wide_b: Vectors
+    _fit: tuple[Fit, Vectors] | None = dataclasses.field(default=None, init=False)  # the last, with its optimality
+
+    @classmethod
+    def pose(cls, system: GivenFit, given: Backend, c: Vectors, bounds: Bounds, tolerances: Tolerances) -> Self:
+        wide = given.widest
+        backend = system.backend
+        wide_c = wide.cast(c)
+        wide_b = wide.cast(system.wide_L.rmatvec(system.wide_L.backend.cast(wide_c)))
+        c_norm = wide.norm(wide_c) + wide.tiny
+        reference = wide.read(c_norm)
+        return cls(
+            system=system,
+            given=given,
+            c=c,
+            c_norm=c_norm,
+            b=backend.cast(wide_b),
+            wide_b=wide_b,
+            bounds=bounds._replace(lower=backend.cast(bounds.lower), upper=backend.cast(bounds.upper)),
+            unit=system.one,
+            w_unit=system.one,
+            tolerances=tolerances,
+            reference=reference,
+            tolerance=np.full(reference.size, tolerances.rtol),
+        )
+
+    def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
+        system = self.system
+        wide = self.given.widest
+        gradient = system.wide_product(z) - self.wide_b
+        excess = self.bounds.excess(wide, z, gradient)
+        r = system.L.matvec(z) - self.c
+        optimality = wide.xp.max(excess / system.lengths, axis=-1, keepdims=True) / self.c_norm
+        self._fit = Fit(z, r, excess), optimality
+        both = wide.read(wide.xp.stack([wide.cast(self.given.norm(r)), optimality])).reshape(2, -1)  # one wait
+        return gradient, Report(both[0], both[1].clip(min=0))
+
+    def error(self, x: Vectors) -> Numbers:
+        return self._at(x)[2].extra
+
+    def passes(self, x: Vectors) -> Mask:
+        self._at(x)
+        assert self._fit is not None
+        return regression.quick_test(self.given, self.system.magnitudes, self.c, *self._fit, self.tolerances)
