@@ -68,12 +68,14 @@ PEACEMAN_RACHFORD = Budget(limit=1500, patience=200, forecast=True)
 SWEEPS_BEFORE_MULTIGRID = Budget(limit=300, patience=300, forecast=True)
 # Where multigrid is not to be had, Newton's method on Krylov solves costs as much as so many.
 SWEEPS_BEFORE_NEWTON = Budget(limit=2000, patience=300, forecast=True)
+# So it does in Jacobi's sweeps, which a device takes in under a tenth of the launches of a coloured one.
+SWEEPS_WITHOUT_COLOURS = Budget(limit=20_000, patience=1000, forecast=True)
 # Newton's method on a band costs as much as so many.
 SWEEPS_BEFORE_BAND = Budget(limit=100, patience=30, forecast=True)
 # On a device its set-up, which is the host's work, costs as much as so many steps of conjugate gradients.
 STEPS_BEFORE_MULTIGRID = Budget(limit=400, patience=150, forecast=True, first_forecast=72)
 # A round is four cycles. The error may rest for several while the active set is found, and only then falls fast.
-MULTIGRID = Budget(limit=40, patience=10, forecast=True, first_forecast=10)
+MULTIGRID = Budget(limit=40, patience=10, forecast=True, first_forecast=20)
 # Descent finds the face of a local minimum in a few hundred products, and its digits in as many again.
 DESCENT = Budget(limit=5000, patience=500)
 # From a point within tolerance, the active set is right or nearly so.

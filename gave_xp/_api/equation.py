@@ -30,6 +30,7 @@ _LATE_CHECK_ENTRIES = 2**16
 
 def _build_system(operators: list[Operator]) -> EquationSystem:
     A, B = operators
+    B = _as_diagonal(B) or B
     is_late = A.storage is Storage.DENSE and A.entries * A.groups >= _LATE_CHECK_ENTRIES
     sizes = size_of("A", A, sample=is_late)
     B_sizes = size_of("B", B, sample=is_late)
@@ -38,6 +39,15 @@ def _build_system(operators: list[Operator]) -> EquationSystem:
     divisors, (safe_A, safe_B) = in_safe_units(sizes, A, B)
     late_check = (lambda: (size_of("A", A), size_of("B", B))) if is_late else None
     return EquationSystem(A=safe_A, B=safe_B, divisors=divisors, late_check=late_check)
+
+
+def _as_diagonal(B: Operator) -> Diagonal | None:
+    """A sparse B that is diagonal, as `scipy.sparse.eye` is, gets the methods that a vector would."""
+    m, n = B.shape
+    if B.storage not in (Storage.SPARSE, Storage.DEVICE_SPARSE) or not 0 < B.entries <= n == m:
+        return None
+    diagonal = B.diagonal()
+    return Diagonal(B.backend, diagonal) if int(B.backend.xp.count_nonzero(diagonal)) == B.entries else None
 
 
 def _pose(system: EquationSystem, given: Backend, data: Data, tolerances: Tolerances) -> Gave:

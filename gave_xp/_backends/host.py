@@ -5,7 +5,6 @@ solve's time. Only SciPy's has a reusable LU, so every product and factorisation
 through SciPy's. Small problems never import it.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -43,16 +42,6 @@ def routine(name: str, like: HostArray) -> Any:
 def _upper_gram(matrix: HostArray) -> HostArray:
     matrix, is_transposed = _column_major(matrix)
     return routine("syrk", matrix)(1.0, matrix, trans=not is_transposed)
-
-
-def _solve_cholesky(R: HostArray, vectors: Array) -> Array:
-    """Solve with RᵀR, for an upper triangular R."""
-    if vectors.shape[1] > 1:
-        columns, _ = routine("potrs", R)(R, vectors[0].T)
-        return columns.T[None]
-    trsv = routine("trsv", R)  # several times quicker on one vector
-    halfway = trsv(R, vectors[0, 0], trans=1)
-    return trsv(R, halfway)[None, None]
 
 
 class NumPyBackend(Backend):
@@ -141,5 +130,5 @@ class NumPyBackend(Backend):
         if _is_large(matrices):
             R, failed = routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
             if not failed:
-                return functools.partial(_solve_cholesky, R)
+                return lambda vectors: routine("potrs", R)(R, vectors[0].T)[0].T[None]
         return super().factor_gram(matrices)

@@ -4,6 +4,7 @@ Vectors are (members, k, n), and zero off the face. A member that no way of solv
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,8 +13,11 @@ import numpy as np
 
 from .._backends import Backend, NumPyBackend
 from .._backends.base import Solve
-from .._linear import LinearSolver, dense_fits, gmres, krylov, linear_solver, pseudo_inverse
+from .._linear import LinearSolver, coarsening, dense_fits, gmres, krylov, linear_solver, pseudo_inverse
+from .._linear.masked_multigrid import Box, Kink
+from .._linear.multigrid import Hierarchy
 from .._operators import Sparse, Storage
+from .._problems.traits import Traits
 from .._types import Array, Indices, Mask, Matrices, Numbers, Vectors
 from .face import Face, can_form
 
@@ -36,6 +40,9 @@ _SHIFT_SHARE = 0.6  # of the root mean square of the singular values, as for the
 _FIRST_STEPS = 8  # which show the rate
 
 _STEPS_BEFORE_FACTORS = 64  # of a Krylov method: a sparse factorisation costs some hundreds
+_STEPS_BEFORE_MULTIGRID = 150  # on a device, where building a hierarchy is the host's work
+_MULTIGRID_ORDER = 10_000  # on a smaller mesh, Krylov steps end about as soon
+_MOST_ROUNDS = 20
 # A dense LU costs a product for about every 30 of its order. From the first order on, that is enough steps to be
 # worth a try. On a device the launches of those steps cost more than the LU, up to the second.
 _ORDER_PER_STEP = 30
@@ -105,7 +112,7 @@ class FaceSolver:
         face = self.face
         backend = face.backend
         xp = backend.xp
-        is_direct = isinstance(way, _DenseLU | _SparseLU)
+        is_direct = isinstance(way, _DenseLU | _SparseLU | _Multigrid)
         bits = backend.bits if is_direct else self._bits
         accepted = _ACCEPTED[bits] if rtol is None else 2 * rtol
         # A factorisation of a singular matrix can solve for r, but not with the least norm.
@@ -143,8 +150,12 @@ def _ways_for(face: Face) -> list[type]:
         is_large = n >= (_KRYLOV_ORDER if face.backend.on_host else _DEVICE_KRYLOV_ORDER)
         return [_DenseKrylov, _DenseLU] if face.free is None and is_large else [_DenseLU]
     if storages <= {Storage.SPARSE, Storage.DEVICE_SPARSE} and not isinstance(face.K, Face):
-        is_cheap = n < _KRYLOV_ORDER or linear_solver(*face.matrices) is LinearSolver.BANDED
-        return [_SparseLU] if is_cheap else [_SparseKrylov if face.backend.on_host else _Krylov, _SparseLU]
+        if n < _KRYLOV_ORDER or linear_solver(*face.matrices) is LinearSolver.BANDED:
+            return [_SparseLU]
+        if face.backend.on_host:
+            return [_SparseKrylov, _SparseLU]
+        first = [_SparseKrylov, _Multigrid] if n >= _MULTIGRID_ORDER and not face.is_gram else []
+        return [*first, _Krylov, _SparseLU]
     return [_Krylov, _DenseLU] if can_form(face.K) else [_Krylov]
 
 
@@ -323,12 +334,55 @@ class _Krylov:
 
 class _SparseKrylov(_Krylov):
     def _most_steps(self) -> int:
-        return _STEPS_BEFORE_FACTORS
+        return _STEPS_BEFORE_FACTORS if self._face.backend.on_host else _STEPS_BEFORE_MULTIGRID
 
 
 class _DenseKrylov(_Krylov):
     def _most_steps(self) -> int:
         return self._face.shape[0] // _ORDER_PER_STEP
+
+
+class _Multigrid:
+    """For a mesh on a device. An unknown that is held gets 0 for both bounds. Any other matrix gets zeros."""
+
+    def __init__(self, face: Face) -> None:
+        self._face = face
+        self._hierarchies: dict[bool, Hierarchy] = {}
+
+    def __call__(self, v: Vectors, transposed: bool, rtol: float) -> Vectors:
+        import scipy.sparse
+
+        face = self._face
+        backend = face.backend
+        xp = backend.xp
+        d = xp.zeros_like(v)
+        traits = Traits(face.K, face.B or face.K)
+        is_plain = face.B is None or (traits.has_diagonal_second and face.free is None)
+        if not (is_plain and traits.is_dominant_as_given and coarsening.is_available()):
+            return d
+        added = backend.full((1, 1, face.shape[0]), 0) if face.B is None else face.times(face.B, face.slopes)
+        least = xp.min(added, axis=0, keepdims=True)
+        if not bool(xp.all(traits.survey.diagonal + least > 0)):
+            return d
+        transposed = transposed and not face.is_symmetric
+        if transposed not in self._hierarchies:
+            matrix = face.K.to_scipy() + scipy.sparse.diags_array(backend.get(least)[0, 0])
+            self._hierarchies[transposed] = Hierarchy(backend, matrix.T.tocsr() if transposed else matrix)
+        if not self._hierarchies[transposed].is_useful:
+            return d
+
+        psi: Box | Kink = Kink(added - least, added - least)
+        if face.free is not None:
+            reach = xp.where(face.free > 0, math.inf, xp.zeros_like(face.free))
+            psi = Box(-reach, reach)
+        previous = math.inf
+        for d in itertools.islice(self._hierarchies[transposed].iterate(v, psi, xp.zeros_like(v)), _MOST_ROUNDS):
+            miss = (face.rmatvec(d) if transposed else face.matvec(d)) - v
+            residual = float(xp.max(backend.norm(miss) / (backend.norm(v) + backend.tiny)))
+            if not rtol < residual < previous:
+                break
+            previous = residual
+        return d
 
 
 class _SparseLU:

@@ -229,6 +229,10 @@ def relaxation(M: Operator, diagonal: Vectors, fused: bool, B: Operator | None =
     return ColouredSweeps(M, diagonal, B)
 
 
+def tridiagonal_step(A: Operator) -> Callable[..., HostArray | None] | None:
+    return _compiled("tridiagonal_newton", "step") if _is_large_sparse(A) and A.backend.bits == 64 else None
+
+
 def small_systems(P: Operator, count: int) -> twins.SmallSystems | None:
     """For `count` Jacobians that are small enough for the first-level cache, and so many as to repay compiling."""
     m, n = P.shape

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _clock
 from .._types import Indices
 
 _STRONG = 0.25  # Ruge and Stüben's threshold
@@ -15,6 +16,7 @@ _DOMINATED = 0.7  # so do they if each row's other entries add up to under this 
 _LARGEST_COMPLEXITY = 10
 _LARGEST_LEVEL = 3  # times those entries: a level beyond this is filling in, and the next would be worse
 _MOST_TERMS = 40  # times those entries, in one product. It is known beforehand, and bounds the product's memory.
+_SECONDS_PER_ENTRY = 1e-7  # about what it takes to coarsen one level
 _MOST_ENTRIES = (2**31 - 1) // _LARGEST_COMPLEXITY  # PyAMG's indices have 32 bits
 _ROUTINES = (
     "rs_cf_splitting",
@@ -77,6 +79,7 @@ def _transfer(A: Any) -> Transfer | None:
     import scipy.sparse
     from pyamg import amg_core
 
+    _clock.require(_SECONDS_PER_ENTRY * A.nnz)
     n = A.shape[0]
     strong = _strong_entries(A)
     S = _for_pyamg(strong)

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from .. import _clock
 from .._backends import Backend
 from .._operators import Operator
 from .._types import Array, Vectors
@@ -156,6 +157,7 @@ class Levels(NamedTuple):
             coarse_cycle = self.coarser._v_cycle(Face.of(self.coarser.finest, transfer.R.matvec(face.slopes)))
 
         def cycle(b: Vectors) -> Vectors:
+            _clock.require()
             x = face.steps * b
             if transfer is not None:
                 correction = coarse_cycle(transfer.R.matvec(face.masked(face.residual(b, x))))

@@ -120,7 +120,7 @@ def _dominant_equation(problem: Problem) -> Iterator[Stage]:
     if not on_host and traits.is_symmetric:
         yield Stage(NewtonCG(), tuning.STEPS_BEFORE_MULTIGRID)
     if Multigrid.is_useful(problem):
-        yield Stage(Multigrid(), tuning.MULTIGRID)
+        yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=not traits.is_small)
     yield Stage(NewtonCG() if traits.is_symmetric else relaxation, tuning.SWEEPS_BEFORE_NEWTON)
 
 

@@ -14,7 +14,7 @@ from .._problems import LCP, Complementarity, Problem
 from .._problems.system import StoredSystem
 from .._problems.traits import Traits
 from .._tuning import Budget
-from ..methods import PSOR, Multigrid, Newton, PeacemanRachford, Pivoting, SmoothingNewton
+from ..methods import PSOR, Jacobi, Multigrid, Newton, PeacemanRachford, Pivoting, SmoothingNewton
 from ..methods._base import Method
 from ..methods._gradient import ProjectedGradient
 from ..methods._interior import InteriorPoint
@@ -110,10 +110,12 @@ def quick(problem: Complementarity, tried: Collection[str]) -> Iterator[Stage]:
         yield Stage(PeacemanRachford(), tuning.PEACEMAN_RACHFORD)
     is_large = problem.shape[0] > tuning.RELAXED_ORDER
     if traits.is_sparse and is_large and traits.is_dominant and traits.has_positive_diagonal:
-        if problem.backend.on_host:
-            yield Stage(PSOR(), tuning.SWEEPS_BEFORE_MULTIGRID)
+        on_host = problem.backend.on_host
+        yield Stage(PSOR() if on_host else Jacobi(), tuning.SWEEPS_BEFORE_MULTIGRID)
         if Multigrid.is_useful(problem):
             yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=True)
+        elif not on_host:  # a graph that does not coarsen needs many colours, and each costs launches
+            yield Stage(Jacobi(), tuning.SWEEPS_WITHOUT_COLOURS)
         yield Stage(PSOR(), tuning.SWEEPS_BEFORE_NEWTON)
     if program.is_large_program(problem):
         yield from program.route(problem)
@@ -164,7 +166,7 @@ def _last_resorts(problem: Complementarity, tried: Collection[str]) -> Iterator[
 def finishing(problem: LCP, last: Method | None) -> Route | None:
     if isinstance(last, InteriorPoint):
         return program.finish
-    if isinstance(last, PSOR) and not problem.traits.is_dominant_as_given:
+    if isinstance(last, PSOR | Jacobi) and not problem.traits.is_dominant_as_given:
         return finish_by_sweeps
     return _finish_directly if is_direct(problem, last) else None
 
@@ -176,7 +178,7 @@ def is_direct(problem: Problem, last: Method | None) -> bool:
     """
     if last is None:
         return problem.traits.factors_cheaply and not _shares_factors(problem)
-    return not isinstance(last, PSOR | Multigrid | PeacemanRachford | RidgeCG) and problem.traits.can_factor
+    return not isinstance(last, PSOR | Jacobi | Multigrid | PeacemanRachford | RidgeCG) and problem.traits.can_factor
 
 
 def _finish_directly(problem: Problem) -> Iterator[Stage]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._kernels import choose as kernels
 from .._linear import banded
 from .._operators import Sparse
 from .._problems import Problem
@@ -21,25 +22,34 @@ class BandNewton(Method):
     A step solves (A − B diag(sign x))x = b, so it is the last if it leaves the signs as they were.
     """
 
+    fused: bool = True
+
     name = "newton"
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         backend = problem.backend
-        below, A, B = problem.system.kept("bands", lambda: _bands(problem))
-        reached = slice(len(A) - below - 1, len(A) - below) if len(B) == 1 else slice(None)  # by B's diagonals
-        b = backend.get(problem.b)[0, 0]
-        signs = np.sign(backend.get(x)[0, 0])
-        jacobian = np.empty_like(A)
+        A, B = problem.matrices
+        b, point = (backend.get(vector)[0, 0] for vector in (problem.b, x))
+        is_plain = problem.traits.is_tridiagonal and problem.traits.has_diagonal_second
+        twin = kernels.tridiagonal_step(A) if self.fused and is_plain else None
+        signs = np.sign(point)
         is_settled = False
         while not is_settled:
             steps = 0
             while not is_settled and steps < min(1 if run.watched else _STEPS_PER_CHECK, run.left):
-                jacobian[...] = A
-                jacobian[reached] -= B * signs
-                point = banded.solve_band(jacobian, below, b)
+                quick = twin and twin(A.to_scipy(), backend.get(B.diagonal())[0, 0], b, signs)
+                point = _step(problem, b, signs) if quick is None else quick
                 is_settled = np.array_equal(signs, signs := np.sign(point))
                 steps += 1
             yield Step(backend.put(point[None, None]), steps, effort=steps)
+
+
+def _step(problem: Problem, b: HostArray, signs: HostArray) -> HostArray:
+    below, A, B = problem.system.kept("bands", lambda: _bands(problem))
+    above = len(A) - below - 1
+    jacobian = A.copy()
+    jacobian[slice(above, above + 1) if len(B) == 1 else slice(None)] -= B * signs
+    return banded.solve_band(jacobian, below, b)
 
 
 def _bands(problem: Problem) -> tuple[int, HostArray, HostArray]:

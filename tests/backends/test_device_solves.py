@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from checks import quietly
-from meshes import mesh
+from meshes import markov, mesh, planted_lcp
 
 import gave_xp as gx
 from gave_xp import gallery
@@ -366,3 +366,30 @@ def test_a_mesh_equation_is_solved_without_fetching_its_matrix(traffic, shift, l
     assert result.method.endswith(last)
     assert launches.count <= most_launches
     assert max(traffic.read + traffic.sent) <= x.size + 1
+
+
+def test_a_markov_chain_takes_a_few_launches_a_sweep(traffic):
+    M = markov(20_000, discount=0.98)
+    q, lower, _, x = planted_lcp(M)
+    with Launches() as launches:
+        result = gx.solve_lcp(csr(M), torch.tensor(q), lower=torch.tensor(lower))
+    assert_solves(result, x)
+    assert result.method == "jacobi"
+    assert launches.count <= 1000 + 5 * result.nit
+
+
+@pytest.mark.parametrize("kind", ["obstacle", "obstacle in a wind", "aquifer"])
+def test_the_backward_pass_on_a_mesh_takes_multigrid_too(traffic, kind):
+    M, t = mesh(150, wind=0.02 * ("wind" in kind)), np.sin(np.arange(22_500) / 3000 + 0.1)
+    if kind == "aquifer":
+        M, J = M + scipy.sparse.eye_array(t.size) / 2000, M + scipy.sparse.diags_array((t > 0) / 1000)
+        b = torch.tensor(J @ t, requires_grad=True)
+        x, expected = gx.solve(csr(M), -1 / 2000, b).x, scipy.sparse.linalg.spsolve(J.T, t)
+    else:
+        b = torch.tensor(M @ t.clip(0) + t.clip(max=0), requires_grad=True)
+        x, expected = gx.solve_lcp(csr(M), -b).x, np.zeros(t.size)
+        expected[t > 0] = scipy.sparse.linalg.spsolve(M[t > 0][:, t > 0].T, t[t > 0])
+    with Launches() as launches:
+        x.backward(torch.tensor(t))
+    np.testing.assert_allclose(b.grad, expected, atol=1e-6 * abs(expected).max())
+    assert launches.count <= 6000

@@ -13,11 +13,11 @@ from gave_xp._kernels.cpu.relaxation.sor import ProjectedSOR
 from gave_xp._kernels.cpu.survey import components, survey
 
 
-def relax(M, q, lower, upper, goal=1e-10, solver=None, **options):
+def relax(M, q, lower, upper, goal=1e-10):
     """The first answer that is claimed to meet the goal, and the sweeps that it took."""
-    solver = solver or ProjectedSOR(M, M.diagonal())
+    solver = ProjectedSOR(M, M.diagonal())
     total = 0
-    for x, sweeps, estimate, _ in solver.iterate(q, lower, upper, np.zeros(len(q)), goal, **options):
+    for x, sweeps, estimate, _ in solver.iterate(q, lower, upper, np.zeros(len(q)), goal):
         total += sweeps
         assert total < 5000
         if estimate <= 1:
@@ -73,15 +73,6 @@ def test_shuffling_a_mesh_does_not_slow_projected_sor():
     M = mesh(40)
     problem = M, *planted_lcp(M)[:3]
     assert relax(*shuffled(*problem))[1] <= 1.2 * relax(*problem)[1]
-
-
-def test_projected_sor_remembers_omega_only_when_told():
-    M = mesh(40)
-    problem = M, *planted_lcp(M)[:3]
-    solver = ProjectedSOR(M, M.diagonal())
-    first, cold = relax(*problem, solver=solver, remember=True)
-    assert relax(*problem, solver=solver, remember=True)[1] != cold
-    np.testing.assert_array_equal(relax(*problem, solver=solver)[0], first)
 
 
 def test_projected_sor_takes_a_new_goal_for_each_row_and_leaves_its_inputs_alone():

@@ -55,12 +55,13 @@ def test_multigrid_needs_no_more_rounds_on_a_finer_mesh(k):
     assert gx.solve_lcp(mesh(k), np.full(k * k, k**-2.0), lower=dome, method="multigrid").nit <= 6
 
 
-def test_multigrid_takes_a_batch_with_bounds_of_its_own_from_any_start(xp):
+@pytest.mark.parametrize("method", ["multigrid", "jacobi"])
+def test_a_batch_with_bounds_of_its_own_is_solved_from_any_start(xp, method):
     M = with_boundary_rows(12)
     t = np.sin(np.linspace(0, 9, 144) + np.arange(3)[:, None])
     upper = np.array([[0.5], [0.8], [np.inf]])
     x = t.clip(-0.7, upper)
-    solver = gx.LCPSolver(placed(xp, M), lower=-0.7, upper=xp(upper + 0 * t), method="multigrid")
+    solver = gx.LCPSolver(placed(xp, M), lower=-0.7, upper=xp(upper + 0 * t), method=method)
     for start in (None, xp(100 * t[::-1])):
         np.testing.assert_allclose(host(solver.solve(xp(x - t - x @ M.T), x0=start).x), x, atol=300 * xp.rtol)
 
@@ -156,7 +157,12 @@ def band(n, *diagonals, first):
 ROUTES = {
     "horizontal LCP": (lambda: horizontal_lcp(50), "psor"),
     "aquifer": (lambda: (rough_medium(70) + sp.eye_array(4900) / 200, -1 / 200), "psor -> multigrid"),
+    "aquifer, eye": (
+        lambda: (mesh(70) + sp.eye_array(4900) / 200, -sp.eye_array(4900) / 200),
+        "psor -> multigrid",
+    ),
     "tridiagonal": (lambda: (band(3000, 1, -2, 1, first=-1), 1e-7), "newton"),
+    "zero pivots": (lambda: (band(3000, 1, 0, -1, first=-1), 1e-6), "newton"),
     "tridiagonal B": (lambda: (band(3000, -1, 5, -2, first=-1), band(3000, 1, 0.5, first=0)), "newton"),
     "beam": (lambda: (band(3000, 1, -4, 6.01, -4, 1, first=-2), -0.005), "newton"),
     "lopsided band": (lambda: (band(3000, -2, -6, 4, 6, 2, first=-2), band(3000, 0.1, 0, 0, 0.1, first=0)), "newton"),

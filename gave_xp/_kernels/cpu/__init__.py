@@ -6,7 +6,7 @@ three and `threads` load without Numba. Every other module imports it, so load i
 Whole methods, each with the twin of its quick test:
     `equation`, `lcp` and `nnls`.
 Steps of the methods that the driver runs:
-    `blocks` for Kaczmarz's, and `relaxation` for Gauss–Seidel and SOR.
+    `blocks` for Kaczmarz's, `relaxation` for Gauss–Seidel and SOR, and `tridiagonal_newton`.
 What they share:
     `factorisations` in the cache, `lapack` beyond it, `rows` and `survey` for CSR matrices, and `scalars`.
 How they are compiled and run:

@@ -52,9 +52,7 @@ class CompiledSweeps:
 
     def box(self, b: Vectors, lower: Vectors, upper: Vectors, z: Vectors, goal: Vectors, limit: float) -> Sweeps:
         parts = (by_member(self.backend, part, z.shape[:2]) for part in (-b, lower, upper, z, goal))
-        # One solve after another, as in time stepping, is best served by the same ω.
-        remember = z.shape[:2] == (1, 1)
-        runs = [self._sor.iterate(*member, remember=remember, limit=limit) for member in zip(*parts, strict=True)]
+        runs = [self._sor.iterate(*member, limit=limit) for member in zip(*parts, strict=True)]
         return self._together(runs, z)
 
     def _together(self, runs: list[Generator[Any, Any, None]], like: Vectors) -> Sweeps:

@@ -22,8 +22,8 @@ _NOT_WORTH_RELAXING = 1.05
 class RelaxationFactor:
     """ω for one solve."""
 
-    def __init__(self, skew: float, omega: float) -> None:
-        self.omega = omega
+    def __init__(self, skew: float) -> None:
+        self.omega = 1.0
         # By Fourier analysis of a convected stencil, a larger ω amplifies some wave.
         self._ceiling = min(_LARGEST, 2 / (1 + skew))
         self._next_review = 0.0

@@ -35,7 +35,6 @@ class ProjectedSOR:
     def __init__(self, matrix: CSR, diagonal: HostArray) -> None:
         self._matrix = matrix
         self._diagonal = vector(diagonal, matrix.shape[0])
-        self._remembered_omega = 1.0
 
     @functools.cached_property
     def _layout(self) -> Layout:
@@ -48,15 +47,14 @@ class ProjectedSOR:
         upper: HostArray | None,
         x: HostArray,
         goal: Goal,
-        remember: bool = False,
         limit: float = math.inf,
     ) -> Generator[Progress, Goal | None, None]:
         """Sweep from x, and report when each row's violation should be within its `goal` or a stretch is over.
 
         The estimate is the largest violation over its goal in the last sweep, and `send` sets a new goal. On
-        divergence the last estimate is not finite. With `remember`, ω starts where the last such solve left it.
+        divergence the last estimate is not finite.
         """
-        run = _Run(self._layout, q, lower, upper, x, self._remembered_omega if remember else 1.0)
+        run = _Run(self._layout, q, lower, upper, x)
         run.set_goal(goal)
         stretches = Stretches(self._matrix.nnz, limit)
         while stretches.left >= 1:
@@ -65,8 +63,6 @@ class ProjectedSOR:
                 yield Progress(run.answer(), stretches.done, math.inf, math.inf)
                 return
             if stretches.is_over(estimate, run.rate):
-                if remember:
-                    self._remembered_omega = run.factor.omega
                 new_goal = yield Progress(run.answer(), stretches.done, estimate, run.rate)
                 stretches.begin(estimate, has_new_goal=new_goal is not None)
                 if new_goal is not None:
@@ -76,11 +72,9 @@ class ProjectedSOR:
 class _Run:
     """The state of one solve."""
 
-    def __init__(
-        self, layout: Layout, q: HostArray, lower: HostArray, upper: HostArray | None, x: HostArray, omega: float
-    ) -> None:
+    def __init__(self, layout: Layout, q: HostArray, lower: HostArray, upper: HostArray | None, x: HostArray) -> None:
         n = layout.order.size
-        self.factor = RelaxationFactor(layout.skew, omega)
+        self.factor = RelaxationFactor(layout.skew)
         self._layout = layout
         self._state = loops.State(*np.empty((len(loops.State._fields), n)))
         given = [vector(each, n) for each in (q, lower, np.inf if upper is None else upper, x)]
