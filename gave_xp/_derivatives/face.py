@@ -92,6 +92,14 @@ class Face(Operator):
         image = self.first_term(r, transposed=True)
         return self.cut(image if self.B is None else image + self.slopes * self.times(self.B, r, transposed=True))
 
+    @functools.cached_property
+    def first_diagonal(self) -> Vectors:
+        return self.K.lengths(0) ** 2 if self.is_gram else self.K.diagonal()
+
+    def diagonal(self) -> Vectors:
+        """With nothing cut. Any B must be a diagonal matrix."""
+        return self.first_diagonal if self.B is None else self.first_diagonal + self.times(self.B, self.slopes)
+
     def dense(self) -> Matrices:
         """Each member's matrix, or one for all, with nothing cut."""
         backend = self.backend

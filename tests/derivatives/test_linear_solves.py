@@ -22,7 +22,7 @@ def string(n, below=-1.0, middle=2.0, above=-1.0):
 
 
 def mesh(k, drift):
-    return scipy.sparse.csr_array(scipy.sparse.kronsum(string(k, -1 - drift, 2.1, -1 + drift), string(k)))
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(string(k, -1 - drift, 2.01, -1 + drift), string(k)))
 
 
 def without_transpose(M):
@@ -51,6 +51,17 @@ def check_against_algebra(M, given, q, **keywords):
 @pytest.mark.parametrize("M", [mesh(32, 0), mesh(32, 0.5), string(1024, middle=2.01)], ids=["mesh", "drift", "band"])
 def test_sparse_matrices_and_operators(form, M):
     check_against_algebra(M.toarray(), form(M), np.random.default_rng(0).standard_normal((2, 1024)) - 0.3)
+
+
+@pytest.mark.parametrize("drift", [0, 0.5])
+@pytest.mark.parametrize("shift", [0, 5], ids=["multigrid", "sweeps"])
+def test_an_equation_on_a_mesh(drift, shift):
+    A = mesh(40, drift) + shift * scipy.sparse.eye_array(1600)
+    x = np.random.default_rng(0).standard_normal((2, 1600))
+    b = leaf(x @ A.T - 0.009 * abs(x))
+    loss(gx.solve(A, 0.009, b).x).backward()
+    J = A - scipy.sparse.diags_array(0.009 * np.sign(x[1]))
+    assert_close([b.grad[1] @ torch.tensor(J.toarray())], [np.cos(np.arange(1600))])
 
 
 @pytest.mark.parametrize("least", [1, 1e-4], ids=["iteration", "too slow"])
