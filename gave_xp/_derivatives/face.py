@@ -51,6 +51,7 @@ class Face(Operator):
     slopes: Array = None
     free: Array = None  # 1 or 0 for each unknown; None if all are free
     is_gram: bool = False
+    symmetry: bool | None = None  # None until it is known
 
     def __post_init__(self) -> None:
         self.backend = self.K.backend
@@ -68,12 +69,13 @@ class Face(Operator):
         """The caller's matrices that it is made of."""
         return self.K.matrices if isinstance(self.K, Face) else self.matrices
 
-    @functools.cached_property
+    @property
     def is_symmetric(self) -> bool:
         """Whether it looks so to a random probe."""
-        if self.B is not None and self.B.storage is not Storage.DIAGONAL:
-            return False
-        return self.is_gram or Traits(self.K, self.K).is_symmetric
+        if self.symmetry is None:
+            is_possible = self.B is None or self.B.storage is Storage.DIAGONAL
+            self.symmetry = is_possible and (self.is_gram or Traits(self.K, self.K).is_symmetric)
+        return self.symmetry
 
     def times(self, M: Operator, v: Vectors, transposed: bool = False) -> Vectors:
         """One of the matrices, whole. One without a transpose is known to be symmetric."""
@@ -139,7 +141,9 @@ class Face(Operator):
             return M.select(Members(backend, (M.groups, self.members // M.groups), positions))
 
         B = None if self.B is None else select(self.B)
-        return Face(positions.size, select(self.K), B, pick(self.slopes), pick(self.free), self.is_gram), pick
+        return Face(
+            positions.size, select(self.K), B, pick(self.slopes), pick(self.free), self.is_gram, self.symmetry
+        ), pick
 
 
 class Point(NamedTuple):
@@ -217,7 +221,7 @@ def _of_regression(solution: Solution) -> Point:
         L = L if wide is L.backend else L.entrywise(wide.cast, wide)
         if L.shape[1] <= _SMALL_GRAM or members >= _SHARING_MEMBERS * L.groups:
             gram = L.formed_gram()
-    face = Face(members, gram or L, is_gram=gram is None)
+    face = Face(members, gram or L, is_gram=gram is None, symmetry=True)
     backend = face.backend
     x = _by_member(solution, backend, solution.x)
     c = backend.xp.broadcast_to(_vectors(solution, backend, "c"), (members, 1, L.shape[0]))

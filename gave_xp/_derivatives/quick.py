@@ -3,6 +3,7 @@
 Vectors are (members, k, length).
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +130,7 @@ class Quick:
         rounding = terms * (_OWN_ROUNDINGS[self._given.bits] * self._given.eps)
         wider = face
         if face.free is not None:
-            wider = Face(face.members, face.K, free=xp.where(is_weak, 1.0, face.free), is_gram=face.is_gram)
+            wider = dataclasses.replace(face, free=xp.where(is_weak, 1.0, face.free))
             solver = solver.on(wider)
         noise = solver.solve(wider.cut(rounding * xp.flip(probe, axis=-1)), transposed=False, probes=True)
         reach = abs(noise.d) if face.free is None else xp.where(face.free > 0, abs(noise.d), rounding)

@@ -23,6 +23,8 @@ _DEVICE_CHUNK = 2**26
 _GATHERED_ORDER = 32
 _GATHERED_SHARE = 0.8
 
+_CHOLESKY_ENTRIES = 2**17  # in all members' matrices: from here on, it saves more than the test of symmetry costs
+
 # From so many members and unknowns on, one inverse and a product for each step cost less than an LU for each member.
 SPLITTING_MEMBERS = 16
 _SPLITTING_ORDER = 64
@@ -57,8 +59,10 @@ def ways_for(face: Face) -> list[type]:
         is_shared = storages == {Storage.DENSE} and all(M.groups == 1 for M in face.matrices) and not face.is_gram
         if is_shared and face.members >= SPLITTING_MEMBERS and n >= _SPLITTING_ORDER:
             return [Splitting, DenseLU]
+        is_worth_a_test = face.members * n**2 >= _CHOLESKY_ENTRIES
+        factors: list[type] = [Cholesky, DenseLU] if is_worth_a_test and face.is_symmetric else [DenseLU]
         is_large = n >= (_KRYLOV_ORDER if face.backend.on_host else _DEVICE_KRYLOV_ORDER)
-        return [DenseKrylov, DenseLU] if face.free is None and is_large else [DenseLU]
+        return [DenseKrylov, *factors] if face.free is None and is_large else factors
     if storages <= {Storage.SPARSE, Storage.DEVICE_SPARSE} and not isinstance(face.K, Face):
         is_cheap = n < _KRYLOV_ORDER or linear_solver(*face.matrices) is LinearSolver.BANDED
         return [SparseLU] if is_cheap else [*_sparse_iterations(face), SparseLU]
@@ -113,7 +117,7 @@ class DenseLU:
         parts = []
         for start in range(0, face.members, at_once):
             stop = min(start + at_once, face.members)
-            solves = self._kept or backend.factor_both_ways(self._formed(np.arange(start, stop)))
+            solves = self._kept or self._factor(self._formed(np.arange(start, stop)))
             self._kept = solves if face.members <= at_once else None
             parts.append(solves[transposed](v[start:stop, :, :order]))
         d = parts[0] if len(parts) == 1 else xp.concat(parts)
@@ -121,6 +125,9 @@ class DenseLU:
             return d
         # What is cut off from v is zero.
         return xp.take_along_axis(xp.concat([d, v[..., order:]], axis=-1), xp.argsort(columns, axis=-1), axis=-1)
+
+    def _factor(self, matrices: Matrices) -> tuple[Solve, Solve]:
+        return self._face.backend.factor_both_ways(matrices)
 
     def _formed(self, positions: Indices) -> Matrices:
         face, pick = self._face.part(positions)
@@ -141,6 +148,12 @@ class DenseLU:
                 matrices = K[xp.arange(K.shape[0], device=backend.device)[:, None, None], columns.mT, columns]
         is_free = free > 0
         return xp.where(is_free.mT & is_free, matrices, backend.eye(self._order))
+
+
+class Cholesky(DenseLU):
+    def _factor(self, matrices: Matrices) -> tuple[Solve, Solve]:
+        solve = self._face.backend.factor_definite(matrices)
+        return solve, solve
 
 
 class Splitting:

@@ -64,6 +64,14 @@ def test_an_equation_on_a_mesh(drift, shift):
     assert_close([b.grad[1] @ torch.tensor(J.toarray())], [np.cos(np.arange(1600))])
 
 
+def test_a_large_symmetric_batch_with_an_indefinite_member():
+    G = np.random.default_rng(0).standard_normal((400, 20, 40))
+    M, q = G @ G.mT / 40, leaf(np.ones((400, 20)))
+    M[7] -= 1.3 * np.eye(20)
+    lcp(M, q, lower=-np.inf).x.sum().backward()
+    assert_close([q.grad], [-np.linalg.solve(M, np.ones(20))])
+
+
 @pytest.mark.parametrize("least", [1, 1e-4], ids=["iteration", "too slow"])
 def test_one_dense_matrix_for_many_members(least):
     normal = np.random.default_rng(0).standard_normal
