@@ -254,7 +254,9 @@ class Prepared(Generic[_Result]):
         """A callback, a derivative and a batch of more dimensions each need all the right-hand sides at once."""
         if not panels.are_worthwhile(vectors[self._vector_names[0]], self._m) or any(self._matrix_batches().values()):
             return False
-        is_differentiated = is_transforming() or any(map(is_tracked, (matrices | vectors).values()))
+        is_differentiated = is_transforming() or any(
+            is_tracked(value) or visitors.is_traced(value) for value in (matrices | vectors).values()
+        )
         return options.callback is None and not is_differentiated and all(v.ndim <= 2 for v in vectors.values())
 
     def _loaded_for(self, call: Call) -> Loaded:

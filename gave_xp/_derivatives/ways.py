@@ -145,7 +145,10 @@ class DenseLU:
             if face.is_gram:
                 matrices = backend.gram(backend.take_rows(K.mT, columns[:, 0, :]).mT)
             else:
-                matrices = K[xp.arange(K.shape[0], device=backend.device)[:, None, None], columns.mT, columns]
+                n = K.shape[-1]
+                first_rows = xp.arange(0, K.shape[0] * n, n, device=backend.device)[:, None, None]
+                places = (first_rows + columns.mT) * n + columns
+                matrices = xp.reshape(backend.take(xp.reshape(K, (-1,)), xp.reshape(places, (-1,)), 0), places.shape)
         is_free = free > 0
         return xp.where(is_free.mT & is_free, matrices, backend.eye(self._order))
 

@@ -3,7 +3,9 @@
 A tensor's version counter would not do: an update through `.data` passes it by, and an operator has none.
 """
 
+import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,19 +23,19 @@ class Fingerprint:
     its column.
     """
 
-    def __init__(self, M: Operator, like: "Fingerprint | None" = None) -> None:
+    def __init__(self, M: Operator) -> None:
         backend = self._backend = M.backend
         xp = backend.xp
-        self._M = M
-        self._probes: list[Vectors] = like._probes if like else []
-        if not like:
-            probe = backend.normal(np.random.default_rng(0))((1, 1, M.shape[1]))
-            self._probes.append(probe if M.groups == 1 else xp.broadcast_to(probe, (M.groups, 1, M.shape[1])))
+        probe = backend.normal(np.random.default_rng(0))((1, 1, M.shape[1]))
+        self._shape = M.groups, M.shape
+        self._probes = [xp.broadcast_to(probe, (M.groups, 1, M.shape[1]))]
         self._images = rows = M.matvec(self._probes[0])
         if M.has_rmatvec and M.storage is not Storage.DIAGONAL:
-            if not like:
-                self._probes.append(1 / xp.where(rows == 0, math.inf, rows))
-            self._images = xp.concat([rows, M.rmatvec(self._probes[1])], axis=-1)
+            weights = 1 / xp.where(rows == 0, math.inf, rows)
+            # An operator's `rmatvec` may be a stub that raises, since a square problem need never call it.
+            with contextlib.nullcontext() if M.has_entries else contextlib.suppress(Exception):
+                self._images = xp.concat([rows, M.rmatvec(weights)], axis=-1)
+                self._probes.append(weights)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Fingerprint) or other._images.shape != self._images.shape:
@@ -44,21 +46,19 @@ class Fingerprint:
 
     def matches(self, M: Operator) -> bool:
         """Whether M is still this matrix. The last bits of a product may vary by themselves, as on some GPUs."""
-        if (M.groups, M.shape) != (self._M.groups, self._M.shape):
+        if (M.groups, M.shape) != self._shape:
             return False
-        now = Fingerprint(M, like=self)
-        if now == self:
-            return True
-        xp = self._backend.xp
-        rounding = (_ROUNDINGS + 4 * math.sqrt(max(M.shape))) * self._backend.eps * now._terms()
-        return bool(xp.all((abs(now._images - self._images) <= rounding) | ~xp.isfinite(self._images)))
-
-    def _terms(self) -> Vectors:
         backend = self._backend
         xp = backend.xp
+        images = self._products(M, lambda probe: probe)
+        if bool(xp.all(images == self._images)):
+            return True
         normal = backend.normal(np.random.default_rng(1))
-        parts = []
-        for product, probe in zip((self._M.matvec, self._M.rmatvec), self._probes, strict=False):
-            sums = product(probe * normal((1, _TERM_PROBES, probe.shape[-1])))
-            parts.append(xp.max(abs(sums), axis=1, keepdims=True))
-        return xp.concat(parts, axis=-1)
+        sums = self._products(M, lambda probe: probe * normal((1, _TERM_PROBES, probe.shape[-1])))
+        terms = xp.max(abs(sums), axis=1, keepdims=True)
+        rounding = (_ROUNDINGS + 4 * math.sqrt(max(M.shape))) * backend.eps * terms
+        return bool(xp.all((abs(images - self._images) <= rounding) | ~xp.isfinite(self._images)))
+
+    def _products(self, M: Operator, vary: Callable[[Vectors], Vectors]) -> Vectors:
+        sides = zip((M.matvec, M.rmatvec), self._probes, strict=False)
+        return self._backend.xp.concat([product(vary(probe)) for product, probe in sides], axis=-1)

@@ -208,6 +208,12 @@ def test_a_batch_goes_to_an_operators_own_matmat(form):
     assert shapes[2] == 0 if "none" in form else shapes[1] < 10 * shapes[2]
 
 
+def test_a_prepared_solver_needs_no_working_transpose():
+    operator = Products(3 * np.eye(3))
+    operator.rmatvec = lambda r: 1 / 0
+    np.testing.assert_allclose(gx.Solver(operator, 1).solve([2, 2, 2]).x, 1)
+
+
 def test_other_bad_operators():
     with pytest.raises(ValueError, match="wrong shape"):
         gx.solve_lcp(LinearOperator((3, 3), matvec=lambda x: x[1:], dtype=float), -np.ones(3))
