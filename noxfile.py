@@ -96,7 +96,8 @@ def bounds(session: nox.Session) -> None:
     """The compiled CPU loops, with every index checked."""
     install(session, [], "pytest>=8", "pytest-xdist", "hypothesis", "threadpoolctl")
     tests = [str(path) for path in sorted(Path("tests/kernels").glob("test_kernel_*.py"))]
-    run_tests(session, "numpy", *(session.posargs or [*tests, "tests/methods/test_fused.py"]), NUMBA_BOUNDSCHECK="1")
+    tests += [f"tests/methods/test_{topic}.py" for topic in ("fused", "interior", "meshes")]
+    run_tests(session, "numpy", *(session.posargs or tests), NUMBA_BOUNDSCHECK="1")
 
 
 @nox.session

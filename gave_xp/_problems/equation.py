@@ -10,7 +10,7 @@ import numpy as np
 
 from .._batch import Members, spread, where
 from .._linear.blocks import Blocks
-from .._operators import Operator, Rows
+from .._operators import Operator, Rows, Storage
 from .._types import Mask, Numbers, Vectors
 from .._verify import Tolerances, equation
 from .base import Problem, Report, Rescaled
@@ -173,6 +173,8 @@ class Gave(Problem):
         least_terms = abs(self.residual(x)) / math.sqrt(self.rtol) - abs(self.b)
         # A caller whose atol decides has said what is small enough.
         least_terms = where(backend, self.tolerance > self.rtol, xp.zeros_like(least_terms), least_terms)
+        if self.A.storage is Storage.DEVICE_SPARSE:  # a whole product costs less than to gather its rows
+            return bool(xp.any(least_terms > self.A.magnitudes().matvec(abs(x)) + self.B.magnitudes().matvec(abs(x))))
         doubtful = np.flatnonzero(backend.get(xp.any(least_terms > 0, axis=(0, 1))))
         at_once = max(1, _GATHERED_ENTRIES * self.shape[0] // max(1, sum(self.entries)))
         for first in range(0, doubtful.size, at_once):

@@ -99,13 +99,11 @@ def _hierarchies(problem: Problem) -> list[Hierarchy]:
 
 
 def _host_matrices(problem: Problem) -> Iterator[object]:
-    import scipy.sparse
-
     backend = problem.backend
     if not isinstance(problem, Complementarity):
         A = problem.A.to_scipy()
-        signs = scipy.sparse.diags_array(np.sign(A.diagonal()))
-        yield signs @ A - abs(problem.B.to_scipy())
+        signs = np.sign(backend.get(problem.traits.survey.diagonal)).ravel()
+        yield (A if signs.min() > 0 else A.multiply(signs[:, None]).tocsr()) - abs(problem.B.to_scipy())
         return
     x_unit, w_unit = _natural_units(problem)
     M: Operator = problem.M if x_unit.shape[-1] == 1 else problem.M.scaled(w_unit, 1 / x_unit)

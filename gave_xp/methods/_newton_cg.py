@@ -14,7 +14,7 @@ from ._psor import relaxable
 
 _STEPS_PER_CHECK = 12  # a check costs about two steps, and on a device a wait
 # A linear solve is abandoned once the signs that have changed leave this many times its own residual.
-_OUTDATED = 3
+_OUTDATED = 1.5
 
 
 @dataclasses.dataclass(frozen=True)

@@ -365,7 +365,7 @@ def test_a_mesh_equation_is_solved_without_fetching_its_matrix(traffic, shift, l
     assert_solves(result, x)
     assert result.method.endswith(last)
     assert launches.count <= most_launches
-    assert max(traffic.read + traffic.sent) <= x.size + 1
+    assert sum(traffic.read + traffic.sent) < 2 * x.size  # the probe of symmetry is one vector
 
 
 def test_a_markov_chain_takes_a_few_launches_a_sweep(traffic):
