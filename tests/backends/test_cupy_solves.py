@@ -33,7 +33,8 @@ def cp():
 
 
 @pytest.fixture(autouse=True)
-def _fresh_machine(cp):
+def _fresh_machine(cp, monkeypatch):
+    monkeypatch.setattr(_tuning, "LEAST_DEVICE_SECONDS", 0)  # or problems as small as these would go to the host
     machine.reset()
     yield
     machine.reset()
