@@ -33,6 +33,12 @@ WIDE_SPECTRUM = 0.6
 LARGE_SPARSE_ORDER = 1000
 # Up to this order a sparse matrix is pivoted on as if it were dense, which beats any sweeps.
 RELAXED_ORDER = 150
+# Condensation is for an LCP in which at most this share of the unknowns have bounds, as on the surface of a body.
+CONDENSED_SHARE = 0.15
+# Its dense problem may have this order, or one whose cube is so many times the flops of the sparse factorisation.
+# A larger one costs more than the interior-point method.
+CONDENSED_ORDER = 400
+CONDENSED_FLOPS = 10
 # Beyond this condition number of LᵀL, a small gradient says too little about the residual of a regression.
 ILL_CONDITIONED_GRAM = 1e9
 # Up to this one, a solve with LᵀL leaves x about nine digits without being refined on L.

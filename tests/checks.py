@@ -10,8 +10,11 @@ from gave_xp.methods._registry import presets
 
 # These need a convex or a dominant problem.
 _OTHERS = ("lawson-hanson", "conjugate-gradients", "projected-gradient", "projected-cg", "jacobi", "newton-cg")
+_SPARSE_ONLY = ("condensation",)
 _VARIANTS = ("rim-srht", "rim-countsketch")  # the tests of the sketches cover them, and the Jacobian direction
-LCP_METHODS = [name for name in presets() if " " not in name and not name.startswith(_OTHERS + _VARIANTS)]
+LCP_METHODS = [
+    name for name in presets() if " " not in name and not name.startswith(_OTHERS + _SPARSE_ONLY + _VARIANTS)
+]
 METHODS = [name for name in LCP_METHODS if name not in ("psor", "multigrid", "lemke", "interior-point")]  # any equation
 
 

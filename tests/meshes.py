@@ -72,3 +72,17 @@ def with_boundary_rows(k):
 
 def with_scaled_rows(M):
     return canonical(sp.diags_array(np.random.default_rng(0).lognormal(size=M.shape[0])) @ M)
+
+
+def truss(length, height, held="top"):
+    """The stiffness of a braced lattice of bars, and the places of its underside's vertical displacements."""
+    nodes = np.arange(length * height).reshape(length, height)
+    ends = {
+        (1, 0): (nodes[:-1], nodes[1:]), (0, 1): (nodes[:, :-1], nodes[:, 1:]),
+        (1, 1): (nodes[:-1, :-1], nodes[1:, 1:]), (1, -1): (nodes[:-1, 1:], nodes[1:, :-1]),
+    }  # fmt: skip
+    unit = sp.eye_array(nodes.size, format="csr")
+    stretch = sp.vstack([sp.kron(unit[b.ravel()] - unit[a.ravel()], [along]) for along, (a, b) in ends.items()])
+    anchors = np.zeros((length, height, 2))
+    anchors[{"top": np.s_[:, -1], "left": 0, "nowhere": np.s_[:0]}[held]] = 1
+    return canonical(stretch.T @ stretch + sp.diags_array(anchors.ravel())), 2 * nodes[:, 0] + 1

@@ -31,6 +31,13 @@ def test_the_membrane_matches_the_continuous_solution(run):
     np.testing.assert_allclose(example.height, example.exact, atol=1e-3)
 
 
+def test_the_block_has_hertzs_pressure(run):
+    example = run("elastic_contact")
+    assert {result.method for result in example.results} == {"condensation"}
+    assert example.difference < 0.02
+    np.testing.assert_allclose(example.pressures @ example.widths, example.loads, rtol=1e-8)
+
+
 def test_the_put_matches_the_binomial_tree(run):
     example = run("american_put")
     np.testing.assert_allclose(example.prices, example.tree_prices, atol=0.03)

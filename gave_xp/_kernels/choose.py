@@ -261,11 +261,11 @@ def components(graph: Any) -> tuple[int, Indices]:
     return connected_components(graph != 0, directed=False)
 
 
-def fill_counter() -> Callable[[Any, float], tuple[float, float]] | None:
+def fill_counter() -> Callable[[Any, float], tuple[float, float, Indices]] | None:
     """What counts the entries and flops of a sparse factorisation. In Python that would cost more than it saves."""
     return _compiled("minimum_degree", "count_fill") if may_compile() else None
 
 
-def sparse_ldl() -> Callable[[Any, HostArray], Any] | None:
+def sparse_ldl() -> Callable[..., Any] | None:
     """What orders and factorises a sparse matrix whose rows times some signs are symmetric. It has no definition."""
     return _compiled("factorisations.ldl", "SparseLDL") if may_compile() else None

@@ -7,7 +7,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._backends import Backend
 from .._kernels import choose as kernels
-from .._types import HostArray
+from .._types import Counts, HostArray
 
 _BYTES_PER_ENTRY = 48  # in each of two factors: a value, an index, and SuperLU's room to grow
 # Minimum degree on a plane mesh leaves about so many times the square and the cube of its widest front.
@@ -21,6 +21,7 @@ class Fill(NamedTuple):
 
     entries: float
     flops: float
+    order: Counts | None = None  # that of minimum degree, if they were counted in it
 
     def is_affordable(self, backend: Backend) -> bool:
         size = _BYTES_PER_ENTRY * self.entries

@@ -16,12 +16,13 @@ from .._problems.traits import Traits
 from .._tuning import Budget
 from ..methods import PSOR, Jacobi, Multigrid, Newton, PeacemanRachford, Pivoting, SmoothingNewton
 from ..methods._base import Method
+from ..methods._condensation import Condensation
 from ..methods._gradient import ProjectedGradient
 from ..methods._interior import InteriorPoint
 from ..methods._lemke import Lemke
 from ..methods._projected_cg import ProjectedCG
 from ..methods._ridge_cg import RidgeCG
-from . import costs, program
+from . import contact, costs, program
 from .search import early_search, last_search
 from .stage import Attempt, Plan, Route, Stage, named
 
@@ -109,9 +110,15 @@ def quick(problem: Complementarity, tried: Collection[str]) -> Iterator[Stage]:
     if _shares_factors(problem):
         yield Stage(PeacemanRachford(), tuning.PEACEMAN_RACHFORD)
     is_large = problem.shape[0] > tuning.RELAXED_ORDER
-    if traits.is_sparse and is_large and traits.is_dominant and traits.has_positive_diagonal:
+    suits_sweeps = traits.is_sparse and is_large and traits.is_dominant and traits.has_positive_diagonal
+    sweeps_first = suits_sweeps and not problem.system.has_kept(Condensation.name)
+    if not sweeps_first:
+        yield from contact.route(problem)
+    if suits_sweeps:
         on_host = problem.backend.on_host
         yield Stage(PSOR() if on_host else Jacobi(), tuning.SWEEPS_BEFORE_MULTIGRID)
+        if sweeps_first:
+            yield from contact.route(problem, tuning.slight_flops(problem.entries[0]))
         if Multigrid.is_useful(problem):
             yield Stage(Multigrid(), tuning.MULTIGRID, is_final_at_rounding=True)
         elif not on_host:  # a graph that does not coarsen needs many colours, and each costs launches
@@ -166,6 +173,8 @@ def _last_resorts(problem: Complementarity, tried: Collection[str]) -> Iterator[
 def finishing(problem: LCP, last: Method | None) -> Route | None:
     if isinstance(last, InteriorPoint):
         return program.finish
+    if isinstance(last, Condensation):
+        return lambda _: iter([Stage(last, tuning.FINISHING)])
     if isinstance(last, PSOR | Jacobi) and not problem.traits.is_dominant_as_given:
         return finish_by_sweeps
     return _finish_directly if is_direct(problem, last) else None

@@ -67,4 +67,5 @@ def iterates(method: Any, problems: SmallProblems, x: Vectors) -> Iterator[Vecto
         )
     run = Run(seed=0, watched=False, has_guess=False)
     run.active = ones > 0
+    run.left = np.inf
     return (step.x for step in dataclasses.replace(method, fused=False).iterate(problem, x, run))

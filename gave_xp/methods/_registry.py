@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from ._base import Method
+from ._condensation import Condensation
 from ._gradient import ProjectedGradient
 from ._interior import InteriorPoint
 from ._lawson_hanson import LawsonHanson
@@ -13,7 +14,7 @@ from ._projected_cg import ProjectedCG
 from ._ridge_cg import RidgeCG
 
 # They have no options, so their classes are not exported.
-_BY_NAME_ONLY = (Lemke, InteriorPoint, ProjectedGradient, ProjectedCG, LawsonHanson, RidgeCG)
+_BY_NAME_ONLY = (Lemke, Condensation, InteriorPoint, ProjectedGradient, ProjectedCG, LawsonHanson, RidgeCG)
 
 
 @functools.cache

@@ -199,7 +199,7 @@ def test_an_iteration_that_fails_gives_way_to_the_factors(monkeypatch):
 def test_the_fill_is_near_superlus_and_the_factors_solve(matrix, monkeypatch):
     n = matrix.shape[0]
     graph = sp.csr_array(abs(matrix) + abs(matrix.T) + 1e4 * sp.eye_array(n))
-    entries, _ = count_fill(graph, np.inf)
+    entries, _, _ = count_fill(graph, np.inf)
     assert entries == pytest.approx(sp.linalg.splu(graph.tocsc(), "MMD_AT_PLUS_A", relax=1).L.nnz, rel=0.25)
 
     monkeypatch.setattr(ldl, "_UPDATES_PER_CALL", 1e3)

@@ -1,5 +1,6 @@
 """Which method and which kernel each kind of problem takes, and that the array-API code gives the same answer."""
 
+import functools
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from checks import easy, host, lcp_residual, quietly
+from meshes import truss
 
 import gave_xp as gx
 from gave_xp._kernels import choose, fallback
@@ -90,6 +92,10 @@ KINDS = {
     "Markov chain": (gx.solve_lcp, lambda: chain(1500), "psor"),
     "obstacle": (gx.solve_lcp, lambda: membrane(170), "psor -> multigrid"),
     "obstacle, shuffled": (gx.solve_lcp, lambda: membrane(170, shuffled=True), "psor -> multigrid"),
+    "elastic contact": (
+        functools.partial(gx.solve_lcp, lower=np.where(np.arange(1280) % 32 == 1, -1, -np.inf)),
+        lambda: (truss(40, 16)[0], np.linspace(0, 0.05, 1280)), "condensation",
+    ),
     "singular LCP": (gx.solve_lcp, lambda: (np.kron(np.eye(3), [[0.0, 1], [-1, 0]]), np.tile([-1, 1], 3)), "lemke"),
     "tall NNLS": (gx.nnls, lambda: fits(30, 8), "pivoting"),
     "wide NNLS": (gx.nnls, lambda: (abs(fits(8, 30)[0]), fits(8, 30)[1]), "lawson-hanson"),
@@ -98,7 +104,7 @@ KINDS = {
 # About twice what the slowest kind takes by each route.
 MOST_STEPS = {
     "newton": 30, "accelerated": 200_000, "picard": 40, "accelerated -> picard": 400, "psor": 200, "pivoting": 12,
-    "peaceman-rachford": 150, "psor -> multigrid": 150, "lawson-hanson": 20, "lemke": 60,
+    "peaceman-rachford": 150, "psor -> multigrid": 150, "lawson-hanson": 20, "lemke": 60, "condensation": 2,
 }  # fmt: skip
 
 

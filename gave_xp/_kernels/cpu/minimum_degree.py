@@ -60,9 +60,10 @@ def eliminate(indptr: Counts, indices: Counts, most_flops: float) -> Elimination
     return Elimination(order, *_eliminate(nodes, pool, np.empty(n, np.int64), order, float(most_flops)))
 
 
-def count_fill(graph: Any, most_flops: float) -> tuple[float, float]:
-    """The entries of the factor and the flops."""
-    return eliminate(graph.indptr, graph.indices, most_flops)[1:]
+def count_fill(graph: Any, most_flops: float) -> tuple[float, float, Counts]:
+    """The entries of the factor, the flops and the order."""
+    order, entries, flops = eliminate(graph.indptr, graph.indices, most_flops)
+    return entries, flops, order
 
 
 @inner

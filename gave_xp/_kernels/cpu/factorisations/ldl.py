@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._types import Counts, HostArray
+from ...._types import Counts, HostArray, Indices
 from ..intrinsics import compile_compactly, span, upto
 from ..jit import inner, kernel, subroutine
 from ..minimum_degree import eliminate
@@ -202,6 +202,54 @@ def solve(M: Csr, L: Factors, r: HostArray, d: HostArray) -> None:
         work[k] = d[columns[_ORDER, k]] = entry
 
 
+# The halves of a solve work in place on the columns of `work`, in the factor's numbering. An entry reaches only its
+# ancestors in the tree, so a right-hand side with few entries, or a solution of which few are wanted, uses little of L.
+
+
+@inner
+def _subtract_row(work: HostArray, i: int, weight: float, k: int) -> None:
+    for j in upto(work.shape[1]):
+        work[i, j] -= weight * work[k, j]
+
+
+@kernel
+def _forward(L: Factors, work: HostArray) -> None:
+    starts = L.columns[_START]
+    n, width = work.shape
+    for k in span(n):
+        size = 0.0
+        for j in span(width):
+            size += abs(work[k, j])
+        if size != 0 and width == 1:
+            entry = work[k, 0]
+            for p in span(starts[k], starts[k + 1]):
+                work[L.rows[p], 0] -= L.values[p] * entry
+        elif size != 0:
+            for p in span(starts[k], starts[k + 1]):
+                _subtract_row(work, L.rows[p], L.values[p], k)
+
+
+@kernel
+def _backward(L: Factors, work: HostArray, is_wanted: HostArray) -> None:
+    starts = L.columns[_START]
+    n, width = work.shape
+    for k in span(n):
+        if is_wanted[k] and L.columns[_PARENT, k] != _NONE:
+            is_wanted[L.columns[_PARENT, k]] = True
+    for done in span(n):
+        k = n - 1 - done
+        if is_wanted[k] and width == 1:
+            entry = work[k, 0] * L.vectors[_INVERSE, k]
+            for p in upto(starts[k], starts[k + 1]):
+                entry -= L.values[p] * work[L.rows[p], 0]
+            work[k, 0] = entry
+        elif is_wanted[k]:
+            for j in span(width):
+                work[k, j] *= L.vectors[_INVERSE, k]
+            for p in span(starts[k], starts[k + 1]):
+                _subtract_row(work, k, L.values[p], L.rows[p])
+
+
 @kernel
 def _factor_some(M: Csr, added: HostArray, L: Factors, first: int, updates: float) -> int:
     return factor(M, added, L, first, updates)
@@ -215,9 +263,9 @@ def _solve_one(M: Csr, L: Factors, r: HostArray, d: HostArray) -> None:
 class SparseLDL:
     """For one thread at a time. `matrix` is in CSR form, and its rows times `signs` are symmetric."""
 
-    def __init__(self, matrix: Any, signs: HostArray) -> None:
+    def __init__(self, matrix: Any, signs: HostArray, order: Counts | None = None) -> None:
         self._M = M = Csr(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, signs)
-        self._L = analyse(M, eliminate(M.indptr, M.indices, math.inf).order)
+        self._L = analyse(M, eliminate(M.indptr, M.indices, math.inf).order if order is None else order)
 
     @property
     def pivots(self) -> HostArray:
@@ -234,3 +282,22 @@ class SparseLDL:
         d = np.empty(r.size)
         _solve_one(self._M, self._L, np.ascontiguousarray(r), d)
         return d
+
+    # Threads may share these two, which use the last factors.
+
+    def forward(self, r: HostArray) -> HostArray:
+        """The first half of the solves for the columns of r. It is linear in r."""
+        order = self._L.columns[_ORDER, :-1]
+        half = np.ascontiguousarray(r).take(order, axis=0)
+        half *= self._M.signs[order, None]
+        _forward(self._L, half)
+        return half
+
+    def backward(self, half: HostArray, wanted: Indices | slice) -> HostArray:
+        """The `wanted` rows of the solutions."""
+        places = self._L.columns[_PLACE, :-1][wanted]
+        is_wanted = np.zeros(len(half), bool)
+        is_wanted[places] = True
+        work = half.copy()
+        _backward(self._L, work, is_wanted)
+        return work.take(places, axis=0)
