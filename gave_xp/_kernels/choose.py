@@ -16,7 +16,7 @@ from .. import _tuning as tuning
 from .._backends import Backend
 from .._backends.gpu import Gpu, gpu_of
 from .._operators import Operator, Storage
-from .._types import HostArray, Indices, Vectors
+from .._types import Counts, HostArray, Indices, Vectors
 from . import fallback
 from .cpu import twins
 from .cpu.compressed_copy import CompressedRows
@@ -261,7 +261,7 @@ def components(graph: Any) -> tuple[int, Indices]:
     return connected_components(graph != 0, directed=False)
 
 
-def fill_counter() -> Callable[[Any, float], tuple[float, float, Indices]] | None:
+def fill_counter() -> Callable[[Any, float], tuple[float, float, Counts]] | None:
     """What counts the entries and flops of a sparse factorisation. In Python that would cost more than it saves."""
     return _compiled("minimum_degree", "count_fill") if may_compile() else None
 
