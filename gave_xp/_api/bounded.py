@@ -41,10 +41,6 @@ class Bounded(Prepared[_Result]):
         solver._take_matrix(matrix)
         return solver
 
-    def _solve_between(self, right_side: ArrayLike, lower: ArrayLike, upper: ArrayLike, keywords: Any) -> _Result:
-        vectors = (right_side, self._lower if lower is OWN else lower, self._upper if upper is OWN else upper)
-        return self._solve(vectors, self._options_with(keywords))
-
 
 def _bound(name: str, value: ArrayLike, copy: bool) -> Any:
     if type(value) is float:

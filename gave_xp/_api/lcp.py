@@ -90,7 +90,8 @@ class LCPSolver(Bounded[LCPResult]):
         self, q: ArrayLike, *, lower: ArrayLike = OWN, upper: ArrayLike = OWN, **options: Unpack[Keywords]
     ) -> LCPResult:
         """Solve for one q or a batch. Bounds and options given here replace the solver's own."""
-        return self._solve_between(q, lower, upper, options)
+        vectors = (q, self._lower if lower is OWN else lower, self._upper if upper is OWN else upper)
+        return self._solve(vectors, self._options_with(options))
 
     def _take_matrix(self, M: ArrayLike) -> None:
         is_plain = type(M) is np.ndarray and is_plain_matrix(M)

@@ -36,6 +36,7 @@ class Loaded:
         self.kind = kind
         self.key = key  # of the backend, and of the matrices' contents if they may change
         self.attempts: tuple[Any, Attempts | None] | None = None  # the last, after the kind of call that they are for
+        self.derived: Loaded | None = None  # the last matrix that a fit has made of these, with its weights
         self._placement: tuple[int, bool] | None = None
 
     @functools.cached_property

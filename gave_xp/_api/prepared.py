@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
@@ -48,6 +49,7 @@ class Prepared(Generic[_Result]):
 
     _matrices: tuple[Any, ...]
     _ranks: tuple[int, ...] = (2,)  # how many trailing dimensions of each are not part of the batch
+    _shaped_lengths: Mapping[str, int] = {}  # of further vectors, whose shapes the front door has checked
     _m: int
     _n: int
     _is_plain: bool  # whether a compiled twin can take the matrices as they are
@@ -246,6 +248,8 @@ class Prepared(Generic[_Result]):
         why = f"{self._matrix_names[0]} has shape {tuple(self._matrices[0].shape)}"
         stays_sparse = bool(vectors) and self._goes_by_panels(matrices, vectors, options)
         for name, value in list(vectors.items())[stays_sparse:]:
+            if name in self._shaped_lengths:
+                continue
             length = self._m if name == self._vector_names[0] else self._n
             vectors[name] = as_vectors(name, value, length, why, is_batched, scalar=name in self._vector_names[1:])
         return Call(given, lay_out(given, batches, vectors), matrices | vectors, options, clock)

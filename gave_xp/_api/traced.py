@@ -20,6 +20,7 @@ def solve(solver: Any, call: Any) -> Result:
     options = dataclasses.replace(call.options, backend="numpy", dtype=visitors.jax_dtype(f"float{given.bits}"))
     m, n = solver._m, solver._n
     tails: dict[str, Any] = dict.fromkeys(call.arrays, (n,)) | {solver._vector_names[0]: (m,)}
+    tails |= {name: (length,) for name, length in solver._shaped_lengths.items()}
     tails |= {name: (m, n) for name, rank in zip(solver._matrix_names, solver._ranks, strict=True) if rank == 2}
     signature = traced.Signature(given, solver._kind, solver._result_type, call.layout.shape, (m, n), tails)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from .._backends import Products
 from .._problems import LCP, Gave, Problem, Ridge
+from .._problems.fit import GeneralFit
 from .._result import Result
 from .._types import Array
 from .sensitivity import Sensitivity
@@ -48,6 +49,8 @@ def attach(autograd: Any, arrays: dict[str, Any], solved: Solved) -> dict[str, A
         return formulas.of_equation()
     if issubclass(solved.kind, LCP):
         return formulas.of_lcp()
+    if issubclass(solved.kind, GeneralFit):
+        return formulas.of_general_fit()
     return formulas.of_ridge() if issubclass(solved.kind, Ridge) else formulas.of_nnls()
 
 
@@ -119,10 +122,9 @@ class _Formulas:
         normal_terms = [[*transpose, *term] for transpose in transposes for term in terms]
         return self._step(F, normal_terms, self.sensitivity.of_normal_equations)
 
-    def _on_bounds(self, w: Callable[[], Array]) -> Array:
+    def _on_bounds(self, x: Array, w: Callable[[], Array]) -> Array:
         """x, with each entry that is at a bound following the caller's own tensor of bounds."""
         xp = self.xp
-        x = self.result.x
         if not any(self.autograd.is_tracked(self.arrays[name]) for name in ("lower", "upper")):
             return x
         lower, upper = self._argument("lower"), self._argument("upper")
@@ -132,7 +134,7 @@ class _Formulas:
     def of_lcp(self) -> dict[str, Array]:
         autograd = self.autograd
         M = autograd.matrix(self.arrays["M"])
-        x = self._on_bounds(lambda: self.result.w)
+        x = self._on_bounds(self.result.x, lambda: self.result.w)
         n = x.shape[-1]
         F = self._argument("q")
         if M.is_tracked or x is not self.result.x:
@@ -145,7 +147,7 @@ class _Formulas:
         xp = self.xp
         L = autograd.matrix(self.arrays["L"])
         c = self._argument("c")
-        x = self._on_bounds(lambda: L.transposed().times(L.times(self.result.x) - c))
+        x = self._on_bounds(self.result.x, lambda: L.transposed().times(L.times(self.result.x) - c))
         misfit = L.times(x) - c
         F = L.transposed().times(misfit)
         step = self._step(F, [[L.transposed(), L]])  # it is zero at the bounds, whatever F is
@@ -155,6 +157,40 @@ class _Formulas:
             norm = self._norm_as_divisor()
             lowered = xp.sum(self._change(F) / norm * (step / norm), axis=-1)
             fields["residual_norm"] = self._residual_norm(xp.sum((misfit / norm) ** 2, axis=-1) - lowered)
+        return fields
+
+    def of_general_fit(self) -> dict[str, Array]:
+        """A total is first restored by the free entries. The step keeps it, so its multiplier plays no part."""
+        autograd = self.autograd
+        xp = self.xp
+        L = autograd.matrix(self.arrays["L"])
+        c = self._argument("c")
+        has_data = ~xp.isnan(self.result.x)
+        x0 = xp.where(has_data, self.result.x, 0.0)  # a NaN must not reach the gradient of what members share
+        ones = xp.ones_like(x0)
+        weights, l1, l2 = (
+            self._argument(name) if name in self.arrays else default
+            for name, default in (("weights", xp.ones_like(c)), ("l1", 0.0), ("l2", 0.0))
+        )
+        weights = xp.where(xp.isnan(c), 0.0, weights)
+        c = xp.where(xp.isnan(c), 0.0, c)
+        shares = xp.zeros_like(x0)
+        if "total" in self.arrays:
+            shares = xp.where((x0 > self._argument("lower")) & (x0 < self._argument("upper")), ones, 0.0)
+            shares = shares / xp.clip(xp.sum(shares, axis=-1, keepdims=True), min=1)
+
+        def gradient(x: Array) -> Array:
+            return L.transposed().times(weights * (L.times(x) - c)) + l1 + l2 * x
+
+        x = self._on_bounds(x0, lambda: (g := gradient(x0)) - xp.sum(shares * g, axis=-1, keepdims=True))
+        if "total" in self.arrays:
+            x = x + shares * self._change(self._argument("total") - xp.sum(x, axis=-1, keepdims=True))
+        terms = [[L.transposed(), autograd.diagonal(weights), L], [autograd.diagonal(l2 * ones)]]
+        x = x - self._step(gradient(x), terms)
+        fields = {"x": xp.where(has_data, x, self.result.x)}
+        if self._has_tensor_norm():
+            squares = xp.sum(weights * ((L.times(x) - c) / self._norm_as_divisor()) ** 2, axis=-1)
+            fields["residual_norm"] = self._residual_norm(xp.where(xp.all(has_data, axis=-1), squares, 0.0))
         return fields
 
     def of_ridge(self) -> dict[str, Array]:

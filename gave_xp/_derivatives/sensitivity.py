@@ -7,10 +7,12 @@ import numpy as np
 
 from .._operators import Fingerprint
 from .._problems import LCP, Gave, Problem
+from .._problems.fit import GeneralFit
 from .._types import Array, Vectors
 from .._warn import warn
 from .doubts import FAILED
 from .face import point_of
+from .fit import ByPlainForm
 from .quick import Quick
 from .solution import Solution
 from .study import Study
@@ -89,7 +91,9 @@ class Sensitivity:
                 raise RuntimeError(f"x has no gradient: {name} was modified in place after the solve")
 
     @functools.cached_property
-    def _quick(self) -> Quick | None:
+    def _quick(self) -> Quick | ByPlainForm | None:
+        if issubclass(self._solution.kind, GeneralFit):
+            return ByPlainForm(self._solution, lambda plain: Sensitivity(plain, may_change=False)._solve)
         point = point_of(self._solution)
         return point and Quick(point, self._given, has_w=issubclass(self._solution.kind, LCP))
 

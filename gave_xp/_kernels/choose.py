@@ -70,6 +70,7 @@ _TWINS = {
     "BandInterior": "lcp.banded",
     "GramPivoting": "nnls.dense",
     "LawsonHanson": "nnls.dense",
+    "GeneralFitTwin": "nnls.general",  # which has `improve` instead
 }
 
 

@@ -5,5 +5,5 @@
 - `pivoting` works on LᵀL, and suits a tall L that is well conditioned.
 - `lawson_hanson` works on L. It chooses columns by `pricing`, and keeps their factors in `updated_qr`.
 
-`blas` holds the products.
+`general` has both methods on LᵀWL, for a fit with weights, penalties or a total. `blas` holds the products.
 """

@@ -74,6 +74,22 @@ def dot(u: HostArray, v: HostArray) -> float:
 
 
 @inner
+def dots(rows: HostArray, v: HostArray, out: HostArray) -> None:
+    """Each row's product with v, four at a time, since one sum alone would wait for each of its additions."""
+    last = len(rows) - 1
+    for j0 in span(0, len(rows), 4):
+        j1, j2, j3 = min(j0 + 1, last), min(j0 + 2, last), min(j0 + 3, last)
+        sums0 = sums1 = sums2 = sums3 = spread(0.0, v)
+        for i in span(0, len(v), LANES):
+            line = load(v, i, v)
+            sums0 = sums0 + load(rows, (j0, i), v) * line
+            sums1 = sums1 + load(rows, (j1, i), v) * line
+            sums2 = sums2 + load(rows, (j2, i), v) * line
+            sums3 = sums3 + load(rows, (j3, i), v) * line
+        out[j0], out[j1], out[j2], out[j3] = total(sums0), total(sums1), total(sums2), total(sums3)
+
+
+@inner
 def absolute_dot(u: HostArray, v: HostArray) -> float:
     """|u|ᵀ|v|, to which the rounding error of uᵀv is proportional."""
     sums = spread(0.0, u)

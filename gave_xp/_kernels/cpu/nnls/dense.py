@@ -108,7 +108,7 @@ class _Twin:
             for values, field in zip(whole[2:], (NIT, START_NORM, RESIDUAL_NORM, OPTIMALITY), strict=True):
                 values[piece] = records[:, field]
 
-        _for_each(solve_piece, _cut(members, per_matrix, size), thread_limit() if is_threaded else 1)
+        for_each(solve_piece, _cut(members, per_matrix, size), thread_limit() if is_threaded else 1)
         return whole
 
 
@@ -151,7 +151,7 @@ def _cut(members: int, per_matrix: int, size: int) -> list[slice]:
     ]
 
 
-def _for_each(task: Callable[[slice], None], pieces: list[slice], threads: int) -> None:
+def for_each(task: Callable[[slice], None], pieces: list[slice], threads: int) -> None:
     """Run `task` on every piece. It is Python between its compiled steps, so the threads take from a queue."""
     waiting = collections.deque(pieces)
     outcomes: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
