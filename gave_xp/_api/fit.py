@@ -46,8 +46,11 @@ class Terms(NamedTuple):
     def are_absent(self) -> bool:
         return self.weights is self.l1 is self.l2 is self.total is None and not self.omits_nan
 
+    def present(self) -> dict[str, Any]:
+        return {name: value for name, value in zip(_TERMS, self, strict=False) if value is not None}
+
     def as_arrays(self, copy: bool) -> "Terms":
-        arrays = {name: as_array(name, value) for name, value in zip(_TERMS, self, strict=False) if value is not None}
+        arrays = {name: as_array(name, value) for name, value in self.present().items()}
         return self._replace(**{name: copy_of(array) if copy else array for name, array in arrays.items()})
 
 
@@ -57,9 +60,8 @@ def is_masked(c: Any) -> bool:
 
 def refuse_nan(c: Any) -> None:
     """Raise if a dense c has a NaN."""
-    places = np.argwhere(np.isnan(to_numpy(c))) if not is_sparse(c) else ()
-    if len(places):
-        index = ", ".join(map(str, places[0]))
+    if not is_sparse(c) and (is_nan := np.isnan(to_numpy(c))).any():
+        index = ", ".join(map(str, np.unravel_index(is_nan.argmax(), is_nan.shape)))
         raise ValueError(
             f"c contains NaN, first at c[{index}]; expected finite numbers, or nan_policy='omit' to leave the NaNs out"
         ) from None
@@ -89,7 +91,7 @@ def _shaped(terms: Terms, L: Any, c_shape: tuple[int, ...]) -> dict[str, Any]:
     why = f"L has shape {tuple(L.shape)}"
     # Beside a batch, a column has one number for each member.
     is_batched = L.ndim > 2 or c_shape not in ((m,), (m, 1))
-    named = {name: value for name, value in zip(_TERMS, terms, strict=False) if value is not None}
+    named = terms.present()
     for name, value in named.items():
         if name != "total":
             named[name] = as_vectors(name, value, m if name == "weights" else n, why, is_batched, scalar=True)
@@ -104,7 +106,7 @@ class _FitSolver(Prepared[RegressionResult]):
     """For one call."""
 
     _matrix_names = ("L",)
-    _kind: Any = GeneralFit
+    _kind = GeneralFit  # type: ignore[assignment]
     _result_type = RegressionResult
     _extra_field = "optimality"
     _is_plain = False

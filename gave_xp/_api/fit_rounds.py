@@ -21,11 +21,12 @@ from . import rounds
 from .call import Call, Data
 from .loaded import Loaded
 
-# ρ over the longest column's length. A round then leaves at most 1/101 of the multiplier's error on one face, and the
-# Gram matrix loses two digits.
-_HEAVINESS = 10.0
-_MOST_SECANT = 0.05  # of the last step: on one face the next is at most 1/100 of it
-_MARGIN = 4  # by which a plain solve is tighter than the fit's test, since the reference column's error adds to each
+# h, which is ρ over the longest column's length, by bits. On one face each round's step is at most 1/h² of the last,
+# and the Gram matrix loses a factor h² of accuracy.
+_HEAVINESS = {32: 1.5, 64: 10.0}
+# By this factor a plain solve is tighter than the fit's test, since the reference column's error adds to each other's;
+# and by as much again after each idle round.
+_MARGIN = 4
 _MOST_ROUNDS = 60  # two or three are usual
 _PATIENCE = 4  # rounds in which neither the optimality nor the miss of the total has halved
 
@@ -64,7 +65,9 @@ def solve(call: Call, loaded: Loaded, fit: GeneralFit, x0: Vectors | None, earli
     status = np.where(is_posed, outcome.status, Status.STALLED)
     reasons = [_NO_DATA] * bool(is_empty.any()) + [_NO_POINT] * bool(is_infeasible.any())
     if (endings := status[is_posed & ~outcome.solved]).size:
-        reasons.append(outcome.reason or _ENDINGS.get(Status(np.bincount(endings).argmax()), _ENDINGS[Status.STALLED]))
+        reasons.append(
+            outcome.reason or _ENDINGS.get(Status(int(np.bincount(endings).argmax())), _ENDINGS[Status.STALLED])
+        )
     return outcome._replace(
         x=x, residual_norm=residual_norm, status=status, unsolvable=is_infeasible, reason=" ".join(reasons)
     )
@@ -177,7 +180,8 @@ def _for_whole_batch(call: Call, fit: GeneralFit, first: Outcome, members: Membe
 def _plain_form(loaded: Loaded, fit: GeneralFit) -> tuple[PlainForm, Loaded]:
     """A prepared solver keeps what it has built on the last matrix, while the same weights and l2 come again."""
     backend = precision_of(fit.L)
-    form = PlainForm(fit, backend, backend.eps**0.25, _HEAVINESS)  # a round leaves √ε of the error, times cond(L)²
+    # With this δ a round leaves √ε of the error in l1's term, times the face's squared condition number.
+    form = PlainForm(fit, backend, backend.eps**0.25, _HEAVINESS[backend.bits])
     if fit.L is not loaded.operators[0] or fit.batch[0] > 1:
         return form, Loaded([form.matrix], loaded.kind)
     terms = (None if term is None else fit.L.backend.get(term).tobytes() for term in (fit.weights, fit.l2))
@@ -199,7 +203,7 @@ def _by_plain_form(
     backend = form.backend
     layout = Layout(backend, fit.batch, (fit.batch[0], 1))
     x = backend.cast(so_far.x)
-    aim = form.total
+    aim: Any = form.total
     outcome = _blank(so_far.x)._replace(nit=so_far.nit)
     if options.maxiter == 0 or (is_warm and not fit.is_least_squares):
         measured = form.measure(plain.system, given, x, tolerances)
@@ -219,7 +223,7 @@ def _by_plain_form(
         if not is_open.any():
             break
         right_side = form.right_side(x, aim)
-        share = 1.0 if fit.is_least_squares else 1 / _MARGIN
+        share = 1.0 if fit.is_least_squares else 1 / _MARGIN ** (1 + int(idle[is_open].max()))
         # An operator's test is one of norms, which the added rows would loosen.
         rtol = tolerances.rtol * share * (1.0 if form.matrix.has_entries else form.dilution(right_side))
         inner = dataclasses.replace(options, rtol=rtol, atol=0.0 if share < 1 else options.atol, maxiter=maxiter)
@@ -278,7 +282,7 @@ def _towards_total(
     xp = backend.xp
     if last is not None:
         step = (form.total - _sum(backend, x)) / _sum(backend, x - last[0])
-        step = xp.where(abs(step) <= _MOST_SECANT, step, 0.0)
+        step = xp.where(abs(step) <= 2 / _HEAVINESS[backend.bits] ** 2, step, 0.0)
         aim = aim + step * (aim - last[1])
         x = x + step * (x - last[0])
     aim = aim + (form.total - _sum(backend, x))

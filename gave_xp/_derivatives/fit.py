@@ -61,7 +61,9 @@ class ByPlainForm:
             wide = precision_of(L)
             return RegressionSystem.of(*near_one(L if wide.bits == given.bits else L.entrywise(wide.cast, wide)))
 
-        c = form.right_side(x, None if fit.total is None else given.cast(form.measure(system(), given, x, _TOLERANCES).aim))
+        c = form.right_side(
+            x, None if fit.total is None else given.cast(form.measure(system(), given, x, _TOLERANCES).aim)
+        )
         lower, upper = (given.xp.broadcast_to(bound, x.shape) for bound in (fit.bounds.lower, fit.bounds.upper))
         return Solution(
             given=given,

@@ -12,8 +12,9 @@ At x = y its gradient is that of the fit's Lagrangian. So an x that meets the to
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,6 @@ from .._types import Indices, Mask, Numbers, Vectors
 from .._verify import Fit, RegressionTest, Tolerances, total
 from .._verify.base import all_rows, precision_of, rounding_share
 from .regression import BoundedRegression
-from .regression_system import RegressionSystem
 from .scaling import power_of_two
 
 _PART_ENTRIES = 2**19  # of the matrices of members with weights of their own, on a CPU: 4 MB, and a few copies of that
@@ -72,7 +72,7 @@ class GeneralFit:
         backend = self.L.backend
         if self.shares_matrices:
             members = Members(backend, self.batch, positions)
-            yield members, self if positions.size == np.prod(self.batch) else self.select(members)
+            yield members, self if positions.size == math.prod(self.batch) else self.select(members)
             return
         is_common = self._has_common_matrix()[positions]
         if is_common.any():
@@ -92,15 +92,14 @@ class GeneralFit:
     def _has_common_matrix(self) -> Mask:
         """Which members have the most frequent weights and l2, as the pixels have that miss no band."""
         backend = self.L.backend
-        xp = backend.xp
-        count = int(np.prod(self.batch))
+        count = math.prod(self.batch)
         if self.L.groups > 1:
             return np.zeros(count, bool)
         terms = [term for term in (self.weights, self.l2) if term is not None and term.shape[1] > 1]
         keys = sum(backend.read(backend.dot(term, backend.probe((1, 1, term.shape[-1])))) for term in terms)
         _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
         k = int(firsts[counts.argmax()])
-        is_equal = [all_rows(backend, xp.equal(term, term[:, k : k + 1, :])) for term in terms]
+        is_equal = [all_rows(backend, term == term[:, k : k + 1, :]) for term in terms]
         return np.logical_and.reduce(is_equal) & (counts.max() > 1)
 
     def _as_groups(self) -> "GeneralFit":
@@ -174,8 +173,8 @@ class PlainForm:
             rows.append(backend.xp.broadcast_to(self.rho * aim, (*y.shape[:2], 1)))
         return backend.xp.concat(rows, axis=-1)
 
-    def measure(self, system: RegressionSystem, given: Backend, x: Vectors, tolerances: Tolerances) -> Measured:
-        """For an x between its bounds. `system` is that of `matrix`.
+    def measure(self, system: Any, given: Backend, x: Vectors, tolerances: Tolerances) -> Measured:
+        """For an x between its bounds. `system` is the `RegressionSystem` of `matrix`.
 
         The rows that were added must not loosen the test, so ‖c‖₂ and the columns' lengths in it are the fit's own.
         A total couples each column to the reference column, and drives the fit as c does.
@@ -234,7 +233,7 @@ def near_one(L: Operator) -> tuple[Operator, Vectors]:
 def has_no_data(fit: GeneralFit) -> Mask:
     """For each member, whether all of its weights are 0."""
     backend = fit.L.backend
-    count = int(np.prod(fit.batch))
+    count = math.prod(fit.batch)
     if fit.weights is None:
         return np.zeros(count, bool)
     return np.broadcast_to(backend.read(backend.max_abs(fit.weights)) == 0, count)
@@ -242,7 +241,7 @@ def has_no_data(fit: GeneralFit) -> Mask:
 
 def has_no_point(fit: GeneralFit) -> Mask:
     """For each member, whether its bounds rule its total out."""
-    count = int(np.prod(fit.batch))
+    count = math.prod(fit.batch)
     if fit.total is None:
         return np.zeros(count, bool)
     backend = precision_of(fit.L)

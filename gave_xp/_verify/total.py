@@ -20,9 +20,8 @@ def excess(backend: Backend, x: Vectors, total: Vectors, rounding: float) -> Vec
 
 def is_out_of_reach(backend: Backend, bounds: Bounds, total: Vectors, rounding: float) -> Array:
     """Whether the bounds leave no x with this sum."""
-    xp = backend.xp
     is_too_low = excess(backend, backend.cast(bounds.lower), total, rounding) > 0
-    return xp.logical_or(is_too_low, excess(backend, backend.cast(bounds.upper), total, rounding) < 0)
+    return is_too_low | (excess(backend, backend.cast(bounds.upper), total, rounding) < 0)
 
 
 def reference_column(
