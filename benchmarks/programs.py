@@ -1,70 +1,65 @@
-"""Sparse quadratic programs by their optimality systems, beside PIQP."""
+"""Quadratic programs from files, beside PIQP."""
 
 import numpy as np
 import scipy.sparse
 
 import gave_xp as gx
 
-from . import checks, problems
+from . import problems
 from .harness import Answer, optional
 from .tables import Table
 
-TOLERANCES = np.logspace(-8, -14, 7)  # PIQP's, over ‖q‖∞
+# PIQP's default tolerances are 1e-8 and 1e-9, on scaled data. Its answers are held to far less.
+FEASIBILITY_RTOL = 1e-6
+OBJECTIVE_RTOL = 1e-6
 
 
-def split(M):
-    """The number of unknowns in [[H, −Gᵀ], [G, 0]]. The multipliers begin at the first column with a skew entry."""
-    return int(scipy.sparse.triu(M - M.T).nonzero()[1].min())
-
-
-def as_program(M, q, lower, upper):
-    """PIQP's arguments, and the multipliers that belong to its equations and to its inequalities."""
-    k = split(M)
-    rows = k + np.arange(len(q) - k)
-    is_equation = np.isinf(lower[k:]) & np.isinf(upper[k:])
-    equations = rows[is_equation]
-    inequalities = rows[~is_equation]
-    at_least = np.where(np.isfinite(lower[inequalities]), -q[inequalities], -np.inf)
-    at_most = np.where(np.isfinite(upper[inequalities]), -q[inequalities], np.inf)
-    H, A, G = (scipy.sparse.csc_matrix(M[part][:, :k]) for part in (slice(k), equations, inequalities))
-    return (H, q[:k], A, -q[equations], G, at_least, at_most, lower[:k], upper[:k]), equations, inequalities
-
-
-def piqp(arguments, equations, inequalities, accuracy):
+def piqp(program):
     """PIQP."""
     library = optional("piqp")
-    solver = library.SparseSolver()
-    solver.settings.eps_abs = accuracy
-    solver.settings.eps_rel = 0
-    solver.settings.eps_duality_gap_abs = accuracy
-    solver.settings.eps_duality_gap_rel = accuracy / max(np.abs(arguments[1]).max(), 1)
-    solver.setup(*arguments)
+    solver = library.SparseSolver() if scipy.sparse.issparse(program["P"]) else library.DenseSolver()
+    solver.setup(*(program.get(name) for name in ("P", "q", "A", "b", "G", "h_lower", "h", "lb", "ub")))
     status = solver.solve()
-    found = solver.result
-    x = np.concatenate([found.x, np.zeros(equations.size + inequalities.size)])
-    x[equations] = -found.y
-    x[inequalities] = found.z_l - found.z_u
-    return Answer(x, status == library.PIQP_SOLVED)
+    return Answer(np.array(solver.result.x), status == library.PIQP_SOLVED)
+
+
+def is_optimal(program, reference):
+    """A test of x: it is feasible, and its objective is no worse than the reference point's."""
+
+    def objective(x):
+        return x @ (program["P"] @ x) / 2 + program["q"] @ x
+
+    def check(x):
+        rows = [
+            (scipy.sparse.eye_array(len(x)), "lb", "ub"),
+            (program.get("G"), "h_lower", "h"),
+            (program.get("A"), "b", "b"),
+        ]
+        for matrix, lower, upper in rows:
+            if matrix is not None:
+                excess = np.maximum(program.get(lower, -np.inf) - matrix @ x, matrix @ x - program.get(upper, np.inf))
+                if not (excess <= FEASIBILITY_RTOL * (1 + abs(matrix) @ abs(x))).all():
+                    return False
+        return objective(x) <= objective(reference) + OBJECTIVE_RTOL * (1 + abs(objective(reference)))
+
+    return check
 
 
 def programs(bench):
-    """Medium Maros–Mészáros programs, against PIQP. Needs --data."""
+    """Maros–Mészáros and control programs, against PIQP. Needs --data."""
     bench.require_numpy()
-    files = list(problems.stored(bench, "qp-medium"))
+    sets = {"Sparse quadratic programs": "programs", "Control programs": "control"}
+    files = {title: problems.stored(bench, folder) for title, folder in sets.items()}
     optional("piqp")
-    table = Table(
-        "Sparse quadratic programs",
-        "gave_xp gets the optimality system, and PIQP the program itself. Both times include the set-up. PIQP runs at "
-        "the loosest tolerance at which its answer passes the same check.",
-    )
-    for name, arrays in files:
-        M = scipy.sparse.csr_array(arrays["M"])
-        q, lower, upper = (arrays[key] for key in ("q", "lower", "upper"))
-        check = checks.lcp(M, q, lower, upper)
-        ours = bench.ours(check, gx.solve_lcp, M, q, lower=lower, upper=upper)
-        program = as_program(M, q, lower, upper)
-        accuracies = np.abs(q).max() * TOLERANCES
-        accuracy = next((each for each in accuracies if check(piqp(*program, each).x)), accuracies[0])
-        table.compare(f"{name}, n = {q.size}", ours, bench.peer(check, piqp, *program, accuracy))
-    table.add_mean(target=0.2)
-    yield table
+    for title, stored in files.items():
+        table = Table(
+            title,
+            "Both times include the set-up, and both solvers have their default settings. An answer must be feasible, "
+            "with an objective that is no worse than the other's, to 1e-6.",
+        )
+        for name, program in stored:
+            ours = bench.ours(is_optimal(program, piqp(program).x), gx.solve_qp, **program)
+            peer = bench.peer(is_optimal(program, gx.solve_qp(**program).x), piqp, program)
+            table.compare(f"{name}, n = {program['q'].size}", ours, peer)
+        table.add_mean(target=0.5)
+        yield table

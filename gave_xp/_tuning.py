@@ -164,6 +164,16 @@ def krylov_steps(flops: float, entries: int, can_factor: bool) -> int:
 
 # After the interior-point method the active set is right, and one more solve gives whatever digits are left.
 LAST_ACTIVE_SET = Budget(limit=1)
+# A dense program that eliminating its multipliers suits takes 10 to 25 steps, and a few more that polish.
+HURRIED_PATH = Budget(limit=25, patience=30)
+CONDENSED_PATH = Budget(limit=50)
+# Up to this order a linear program is quicker by Lemke's path, which ends on a vertex, than by an interior point.
+VERTEX_ORDER = 40
+# Up to this order of P, pivoting on a program's multipliers works in the cache.
+DUAL_PIVOTING_ORDER = 450
+# Beyond this order of P, a dense program whose rows are less full than this share is quicker as a sparse one (control).
+SPARSE_PROGRAM_ORDER = 100
+SPARSE_PROGRAM_SHARE = 0.1
 
 
 # Which kernel (_kernels/choose.py)

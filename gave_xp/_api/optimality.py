@@ -17,6 +17,10 @@ from .loading import move
 
 # Far above the rounding of a product that formed P, even in float32, and far below what a missing triangle leaves.
 _ASYMMETRY = 1e-4
+_LOPSIDED = (
+    "P is not symmetric. One triangle is not enough: pass the whole matrix, which for a triangle T is "
+    "T + T.T − diag(T); or, if xᵀPx/2 is meant as it stands, pass (P + P.T) / 2"
+)
 _SMALL_ORDER = 100  # up to which a dense matrix is put together sooner than SciPy builds a sparse one
 _MOST_PADDING = 30  # the entries of a dense matrix for each one given; a sparse one has 2 to 4, at half as much again
 _LARGEST = {name: float(np.finfo(name).max) for name in ("float16", "float32", "float64")}
@@ -94,17 +98,17 @@ class Sizes(NamedTuple):
 # The matrix
 
 
+def is_dense(matrices: Matrices, order: int) -> bool:
+    """The matrix is so if it is small, if there is a batch of them, or if dense blocks fill a fair share of it."""
+    if order <= _SMALL_ORDER:
+        return True
+    dense = [block for block in matrices if block is not None and not is_sparse(block)]
+    filled = sum(math.prod(block.shape) for block in dense)
+    return order**2 <= _MOST_PADDING * filled or any(block.ndim > 2 for block in dense)
+
+
 def matrix(arrays: Arrays, matrices: Matrices, sizes: Sizes, ranged: Indices) -> Any:
-    """It is dense if it is small, if there is a batch of them, or if dense blocks fill a fair share of it."""
-    present = [block for block in matrices if block is not None]
-    order = sum(sizes) + ranged.size
-    filled = sum(math.prod(block.shape) for block in present if not is_sparse(block))
-    if (
-        order <= _SMALL_ORDER
-        or order**2 <= _MOST_PADDING * filled
-        or any(block.ndim > 2 for block in present)
-        or arrays.is_traced
-    ):
+    if arrays.is_traced or is_dense(matrices, sum(sizes) + ranged.size):
         return _dense_matrix(arrays, matrices, sizes, ranged)
     return _sparse_matrix(arrays, matrices, sizes, ranged)
 
@@ -129,19 +133,17 @@ def _symmetric_part(arrays: Arrays, P: Array) -> Array:
     with np.errstate(all="ignore"):
         half = P / 2
         symmetric = half + half.mT
-        is_lopsided = xp.max(abs(P - symmetric), axis=(-2, -1)) > _ASYMMETRY * xp.max(abs(P), axis=(-2, -1))
+        share = xp.max(abs(P - symmetric), axis=(-2, -1)) / (xp.max(abs(P), axis=(-2, -1)) + arrays.given.tiny)
         if arrays.is_traced:
-            return symmetric + arrays.autograd.unless(is_lopsided, _lopsided())[..., None, None]
-        if for_display(is_lopsided).any():
-            raise _lopsided()
+            return symmetric + arrays.autograd.unless(share > _ASYMMETRY, ValueError(_LOPSIDED))[..., None, None]
+        check_asymmetry(for_display(share).max(initial=0))
         return symmetric
 
 
-def _lopsided() -> ValueError:
-    return ValueError(
-        "P is not symmetric. One triangle is not enough: pass the whole matrix, which for a triangle T is "
-        "T + T.T − diag(T); or, if xᵀPx/2 is meant as it stands, pass (P + P.T) / 2"
-    )
+def check_asymmetry(share: float) -> None:
+    """`share` is how far P is from its symmetric part, over its largest entry."""
+    if share > _ASYMMETRY:
+        raise ValueError(_LOPSIDED)
 
 
 class _Entries(NamedTuple):
@@ -216,8 +218,8 @@ def _is_symmetric(P: Any, entries: _Entries, n: int) -> bool:
     mirror = P.tocsr() if P.format == "csc" else P.tocsc()
     if all(np.array_equal(getattr(P, part), getattr(mirror, part)) for part in ("indptr", "indices", "data")):
         return True
-    if abs(P - P.T).max() / 2 > _ASYMMETRY * abs(P.copy()).max():
-        raise _lopsided()
+    if difference := abs(P - P.T).max():
+        check_asymmetry(float(difference) / 2 / float(abs(P.copy()).max()))
     return False
 
 

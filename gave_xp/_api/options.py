@@ -54,6 +54,7 @@ class Options:
     device: Any = None
     dtype: Any = None
     time_limit: float | None = None
+    explain: Callable[[Any], str] | None = None  # no keyword: a front door sets it, for `Run.explain`
 
     is_automatic: bool = dataclasses.field(init=False)
     is_fused: bool = dataclasses.field(init=False)

@@ -22,17 +22,19 @@ from .._backends import (
 )
 from .._batch import Layout
 from .._clock import UNLIMITED
+from .._kernels import fallback
 from .._result import LCPResult, QPResult, State
 from .._types import Array, ArrayLike, Indices
 from . import optimality
 from .bounded import OWN
 from .call import Call
+from .conflicts import ConditionsSolver
 from .inputs import as_array, as_matrix, as_vectors, lay_out, matrix_shape
-from .lcp import LCPSolver
 from .loading import load_matrix
 from .optimality import Arrays, Matrices, Sizes, Vectors
 from .options import Keywords, Options, parse
 from .placement import backend_for, delivered, warn_of_lost_derivatives
+from .plain_program import PlainProgram, is_plain_block
 
 _NO_ROWS = np.zeros(0, np.int64)
 # The infinity that each limit may hold.
@@ -42,7 +44,7 @@ _NO_LIMIT = {"h": math.inf, "ub": math.inf, "h_lower": -math.inf, "lb": -math.in
 class _Conditions(NamedTuple):
     """The LCP's prepared matrix, and what it was built for."""
 
-    solver: LCPSolver
+    solver: ConditionsSolver
     sizes: Sizes
     ranged: Indices
     key: Any
@@ -69,6 +71,7 @@ class QPSolver:
     _matrices: Matrices
     _sizes: tuple[Any, int, int]  # the number of unknowns is None if only q can tell it
     _conditions: _Conditions | None = None
+    _plain: PlainProgram | None = None
     _has_copies = False
 
     def __init__(
@@ -105,10 +108,13 @@ class QPSolver:
     ) -> QPResult:
         """Solve for one set of vectors or a batch. Bounds and options given here replace the solver's own."""
         vectors = (q, h, h_lower, b, self._bounds[0] if lb is OWN else lb, self._bounds[1] if ub is OWN else ub)
-        return self._solve(vectors, parse("QPSolver.solve", self._keywords | options) if options else self._options)
+        if not options:
+            return self._solve(vectors, self._options, self._keywords)
+        keywords = self._keywords | options
+        return self._solve(vectors, parse("QPSolver.solve", keywords), keywords)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_conditions"}
+        return {name: value for name, value in vars(self).items() if name not in ("_conditions", "_plain")}
 
     def __repr__(self) -> str:
         return "<QPSolver for {} unknowns, {} inequalities and {} equations>".format(*self._sizes)
@@ -162,7 +168,7 @@ class QPSolver:
         )
         if kept is not None and kept.key == key and kept.ranged.size == ranged.size and not is_fleeting:
             return kept
-        solver = LCPSolver._for_one_call(optimality.matrix(arrays, self._matrices, sizes, ranged))
+        solver = ConditionsSolver.of(optimality.matrix(arrays, self._matrices, sizes, ranged), sizes, ranged)
         conditions = _Conditions(solver, sizes, ranged, key)
         if not is_fleeting:
             self._conditions = conditions
@@ -170,7 +176,16 @@ class QPSolver:
 
     # Solving
 
-    def _solve(self, vectors: tuple[ArrayLike, ...], options: Options) -> QPResult:
+    def _solve(self, vectors: tuple[ArrayLike, ...], options: Options, keywords: Any) -> QPResult:
+        if options.is_plain and not fallback.is_switched_off:
+            try:
+                if self._plain is None and self._sizes[0] and all(map(is_plain_block, self._matrices)):
+                    self._plain = PlainProgram(self._matrices, Sizes(*self._sizes))
+                if self._plain and (result := self._plain.solve(vectors, options, keywords)):
+                    return result
+            except Exception as error:
+                if not fallback.recover_from(error):
+                    raise
         return uncompiled(QPSolver._solve_in_general)(self, vectors, options)
 
     def _solve_in_general(self, vectors: tuple[ArrayLike, ...], options: Options) -> QPResult:
@@ -289,11 +304,11 @@ def solve_qp(
     options = parse("solve_qp", keywords)
     solver = QPSolver.__new__(QPSolver)
     solver._take_matrices(P, G, A)
-    return solver._solve((q, h, h_lower, b, lb, ub), options)
+    return solver._solve((q, h, h_lower, b, lb, ub), options, keywords)
 
 
 def _as_block(name: str, value: ArrayLike) -> Any:
-    if value is None or (type(value) is np.ndarray and value.ndim == 2 and value.dtype.kind == "f"):
+    if is_plain_block(value):
         return value
     is_by_columns = not visitors.is_pandas(value) and getattr(value, "format", None) == "csc"
     M = as_array(name, value) if is_by_columns else as_matrix(name, value)  # the blocks are read in either order

@@ -38,6 +38,7 @@ def drive(
     backend = problem.backend
     maxiter = math.inf if options.maxiter is None else options.maxiter
     run = Run(options.rng, options.callback is not None, has_guess=x0 is not None, deadline=call.clock.deadline)
+    run.explain = options.explain
     start = problem.start(None if x0 is None else backend.cast(x0), may_move=maxiter > 0)
     driver = Driver(problem, start, maxiter, run)
     report = _Report(call, driver)

@@ -7,9 +7,11 @@ import numpy as np
 from .._batch import where
 from .._clock import OutOfTime
 from .._policy import Stage
+from .._problems import LCP
 from .._problems.base import Rescaled
 from .._types import Mask, Vectors
 from ..methods._base import Step
+from ..methods._certificate import Certificate
 from .part import Part
 from .stalls import StallMonitor
 from .state import Observer, SolveState
@@ -98,11 +100,18 @@ class StageRun:
             state = self.state
             is_proved = state.is_unsolvable[self.part.positions] | active & step.unsolvable & ~is_near
             state.is_unsolvable = self.part.scatter(state.is_unsolvable, is_proved)
-            state.proof = self.stage.method.proof
+            if (is_new := active & step.unsolvable & ~is_near).any():
+                state.proof = self._proof(step, is_new)
             gives_up = gives_up | active & is_proved
         if gives_up.any():
             self.is_over = self.is_over | gives_up
             self.status = np.where(gives_up, self.monitor.reasons(error), self.status)
+
+    def _proof(self, step: Step, is_proved: Mask) -> str:
+        explain = self.state.run.explain
+        if explain is None or not isinstance(self.problem, LCP):
+            return self.stage.method.proof
+        return explain(Certificate.of_first(self.problem, step.certificate, is_proved))
 
     def _report(self, observe: Observer, active: Mask) -> bool:
         state = self.state

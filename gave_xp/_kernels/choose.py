@@ -68,6 +68,8 @@ _TWINS = {
     "TridiagonalPivoting": "lcp.banded",
     "BandPivoting": "lcp.banded",
     "BandInterior": "lcp.banded",
+    "DualPivoting": "program.dual",
+    "SparseInterior": "program.interior",
     "GramPivoting": "nnls.dense",
     "LawsonHanson": "nnls.dense",
     "GeneralFitTwin": "nnls.general",  # which has `improve` instead
@@ -269,4 +271,10 @@ def fill_counter() -> Callable[[Any, float], tuple[float, float, Counts]] | None
 
 def sparse_ldl() -> Callable[..., Any] | None:
     """What orders and factorises a sparse matrix whose rows times some signs are symmetric. It has no definition."""
-    return _compiled("factorisations.ldl", "SparseLDL") if may_compile() else None
+    return None if fallback.is_switched_off else _compiled("factorisations.ldl", "SparseLDL")
+
+
+@functools.cache
+def program_conditions() -> Any:
+    """The module that poses one float64 program as an LCP."""
+    return importlib.import_module(".cpu.program.conditions", __package__)

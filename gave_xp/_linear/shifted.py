@@ -18,8 +18,8 @@ from .jacobian import Jacobian
 from .quasi_definite import LDL, SchurComplement
 from .symmetric_form import SymmetricForm
 
-# It takes r and, for each member, a norm of the residual that is small enough.
-ShiftedSolve = Callable[[Vectors, Numbers], Vectors]
+# It takes r and, for each member, a norm of the residual that is small enough; or None if the solves are direct.
+ShiftedSolve = Callable[[Vectors, Numbers | None], Vectors]
 
 _KRYLOV_RTOL = 1e-8  # the systems grow ill-conditioned as an interior point nears the bounds
 _PIVOTED_RIDGE = 1e-13  # LU pivots, so it needs only a matrix that is regular
@@ -44,6 +44,7 @@ class ShiftedSystems(Protocol):
     x_unit: Vectors
     w_unit: Vectors
     correctors: int  # how many more solves are worth trying, to save a factorisation
+    is_direct: bool  # whether a solve is as good as it can be at once, and needs no goal
 
     def factor(self, D: Vectors | None, movable: Vectors, near: Vectors, active: Mask) -> ShiftedSolve:
         """Solves on the entries where `movable` is 1, for a step from the point `near`. They last to the next call.
@@ -57,6 +58,7 @@ class GeneralSystems:
     """For any matrix, batch and device, by the solver that its Jacobians use."""
 
     correctors = 0
+    is_direct = True
 
     def __init__(self, M: Operator, pencil: Callable[[Vectors, Vectors], Jacobian]) -> None:
         self.M = M
@@ -77,6 +79,7 @@ class QuasiDefiniteSystems:
     """For one member, whose matrix has a symmetric form. Where LDLᵀ is costly, conjugate gradients go first."""
 
     correctors = 2  # more save steps but no time
+    is_direct = False
 
     def __init__(self, backend: Backend, form: SymmetricForm, fill: Fill, ldl: LDL | None, refines: bool) -> None:
         """`ldl` is None if its factors are not affordable. Unless it `refines`, solves keep the bias of the ridge."""
@@ -98,7 +101,8 @@ class QuasiDefiniteSystems:
         shares = _shares_of_ridge(self.form, backend.get(near)[0, 0])
         system = _RegularisedSystem(self, added, backend.get(movable)[0, 0], shares, self._ridge)
 
-        def solve(r: Vectors, goal: Numbers) -> Vectors:
+        def solve(r: Vectors, goal: Numbers | None) -> Vectors:
+            assert goal is not None
             d = system.solve(backend.get(r)[0, 0], goal.item())
             if D is not None:  # an inconsistent system says nothing of the ridge that the next one needs
                 self._ridge = system.next_ridge

@@ -55,7 +55,12 @@ def attempts(
         if band is not None:
             order = _TRIDIAGONAL if len(band[0]) == 3 else _BAND
             return order if method == "auto" else named(method, order), band
+    first = program.first_attempts(M, is_batch)
+    if method != "auto":
+        first = named(method, first)
     is_full = is_dense or M.nnz >= tuning.DENSIFIED_SHARE * n * n
+    if first and n > tuning.DENSIFIED_LCP_ORDER:
+        return first, (M,)
     if n > (tuning.PIVOTING_ORDER if is_full else tuning.DENSIFIED_LCP_ORDER):
         return None
     if n <= tuning.WHOLE_PATH_ORDER:
@@ -65,17 +70,19 @@ def attempts(
     if method != "auto":
         order = named(method, order)
     elif members_per_matrix > 1 and costs.shares_factors(n, members_per_matrix):
-        return None
-    return order, (M if is_dense else M.toarray(),)
+        return (first, (M,)) if first else None
+    return first + order, (M if is_dense or first else M.toarray(),)  # a twin that needs it dense makes it so
 
 
 def tries_as_given(system: StoredSystem, batch: tuple[int, int]) -> bool:
-    """Whether array-API pivoting goes first. A zero on the diagonal most often marks a multiplier, which defeats it."""
+    """Whether array-API code goes first. A zero on the diagonal most often marks a program's multiplier."""
     M = system.M
     n = M.shape[0]
-    if M.storage is not Storage.DENSE or not n or costs.shares_factors(n, batch[1]):
+    if M.storage is not Storage.DENSE or not n:
         return False
-    return dense_fits(M.backend, M.shape, math.prod(batch)) and system.traits.glance.has_positive_diagonal
+    if not system.traits.glance.has_positive_diagonal:
+        return program.can_condense(system, batch)
+    return dense_fits(M.backend, M.shape, math.prod(batch)) and not costs.shares_factors(n, batch[1])
 
 
 def prefers_host(operators: list[Operator], members: int) -> bool:

@@ -1,19 +1,59 @@
 """The order of methods for the optimality conditions of a linear or quadratic program."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._problems import Complementarity, Problem
+from .._linear import condensed_entries
+from .._problems import Complementarity, Problem, System
 from ..methods._active_set import ActiveSet
 from ..methods._interior import InteriorPoint
-from .stage import Stage
+from .stage import Attempt, Stage
+
+_SAMPLED_ROWS = 8
+
+# Pivoting on the multipliers needs a definite P, and declines any other at the cost of one factorisation.
+_DUAL = Attempt("pivoting", "DualPivoting")
+_INTERIOR = Attempt("interior-point", "SparseInterior")
+
+
+def first_attempts(M: Any, is_batch: bool) -> tuple[Attempt, ...]:
+    """For a matrix on the host. There are none unless a glance shows a multiplier."""
+    if type(M) is not np.ndarray:
+        return () if M.diagonal().all() else (_INTERIOR,)
+    first = M if M.ndim == 2 else M[0]
+    if first[-1, -1] != 0 or np.count_nonzero(first[-1] + first[:, -1]):
+        return ()
+    n = np.count_nonzero(first.diagonal())
+    if n == 0 and len(first) <= tuning.VERTEX_ORDER:
+        return ()
+    has_own_matrices = M.size > first.size
+    if n > tuning.SPARSE_PROGRAM_ORDER and not has_own_matrices:
+        sample = first[: n : n // _SAMPLED_ROWS]
+        if np.count_nonzero(sample) < tuning.SPARSE_PROGRAM_SHARE * n * len(sample):
+            return (_INTERIOR,)
+    dual = (_DUAL,) if 0 < n <= tuning.DUAL_PIVOTING_ORDER and first[n - 1, n - 1] > 0 else ()
+    # The twin of the interior-point method takes members one by one, and its sparse factors are no match for BLAS.
+    return dual if is_batch or n > tuning.DUAL_PIVOTING_ORDER else (*dual, _INTERIOR)
+
+
+def can_condense(system: System, batch: tuple[int, int]) -> bool:
+    unknowns = system.traits.leading_unknowns
+    return unknowns is not None and system.backend.fits(8 * condensed_entries(system.shape[0], unknowns, batch))
+
+
+def first_route() -> Iterator[Stage]:
+    """For dense data as they are given."""
+    yield Stage(InteriorPoint(tries_guess=True, widens=False, condenses=True, hurries=True), tuning.HURRIED_PATH)
 
 
 def is_large_program(problem: Complementarity) -> bool:
-    """Pivoting and Newton's method wander on a program's degenerate bases, at a new sparse LU for each step."""
-    return problem.shape[0] > tuning.RELAXED_ORDER and problem.traits.is_optimality_system
+    """Pivoting and Newton's method wander on a program's degenerate bases, at a new LU for each step."""
+    if problem.traits.is_sparse:
+        return problem.shape[0] > tuning.RELAXED_ORDER and problem.traits.is_optimality_system
+    return can_condense(problem.system, problem.batch)
 
 
 def _member_by_member(problem: Complementarity, *stages: Stage) -> Iterator[Stage]:
@@ -35,6 +75,8 @@ def interior_point(problem: Complementarity, tries_guess: bool = False) -> Itera
 
 def route(problem: Complementarity) -> Iterator[Stage]:
     """Ever more cautious runs of the interior-point method. Nearly all problems end in the first."""
+    if not problem.traits.is_sparse and problem.shape[0] > tuning.RELAXED_ORDER:
+        yield Stage(InteriorPoint(tries_guess=True, condenses=True), tuning.CONDENSED_PATH)
     yield from interior_point(problem, tries_guess=True)
     yield from _member_by_member(
         problem,

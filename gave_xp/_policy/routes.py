@@ -5,17 +5,19 @@ import itertools
 from collections.abc import Collection, Iterator
 
 from .. import _tuning as tuning
-from .._problems import LCP, Complementarity, Gave, Problem, Regression
+from .._problems import LCP, Complementarity, Gave, GivenLCP, Problem, Regression
 from .._problems.solvable import why_solvable
 from ..methods import PSOR, Accelerated, Auto, Enumerate, Newton, Pivoting, SmoothingNewton
 from ..methods._base import Method
-from . import equation, lcp, regression
+from . import equation, lcp, program, regression
 from .stage import Route, Stage
 
 
 def first_route(problem: Problem) -> Iterator[Stage]:
     """For dense data as they are given."""
-    yield Stage(Pivoting(), tuning.PIVOTING)
+    if isinstance(problem, GivenLCP) and not problem.traits.glance.has_positive_diagonal:
+        return program.first_route()
+    return iter([Stage(Pivoting(), tuning.PIVOTING)])
 
 
 def route(method: Method, tried: Collection[str] = ()) -> Route:

@@ -9,7 +9,16 @@ import numpy as np
 from .. import _tuning as tuning
 from .._kernels import choose as kernels
 from .._kernels.reference.survey import Survey
-from .._linear import Fill, LinearSolver, SymmetricForm, dense_fits, linear_solver, sparse_fill, symmetric_form
+from .._linear import (
+    Fill,
+    LinearSolver,
+    SymmetricForm,
+    dense_fits,
+    leading_unknowns,
+    linear_solver,
+    sparse_fill,
+    symmetric_form,
+)
 from .._operators import Operator, Rows, Storage
 from .._types import Vectors
 
@@ -79,6 +88,12 @@ class Traits:
         if self.storage is not Storage.SPARSE or self.backend.bits != 64:
             return None
         return symmetric_form(self._first.to_scipy())
+
+    @functools.cached_property
+    def leading_unknowns(self) -> int | None:
+        """The order of P, if the first matrix is dense and is [[P, Cᵀ], [−C, 0]], and the device has float64."""
+        is_eligible = self.storage is Storage.DENSE and self._first.groups and self.backend.has_float64
+        return leading_unknowns(self._first) if is_eligible else None
 
     @property
     def is_optimality_system(self) -> bool:

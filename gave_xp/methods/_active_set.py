@@ -11,7 +11,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import where
-from .._linear import LDL, GeneralSystems, QuasiDefiniteSystems, ShiftedSystems, ordered
+from .._linear import (
+    LDL,
+    CondensedForm,
+    CondensedSystems,
+    GeneralSystems,
+    QuasiDefiniteSystems,
+    ShiftedSystems,
+    ordered,
+)
 from .._operators import Operator
 from .._problems import Complementarity, Problem
 from .._types import Mask, Numbers, Vectors
@@ -24,9 +32,14 @@ _CONSISTENT = 1e4  # a system whose residual stays at more roundings than this h
 
 
 @contextlib.contextmanager
-def shifted_systems(problem: Complementarity, refines: bool = True) -> Iterator[ShiftedSystems]:
+def shifted_systems(
+    problem: Complementarity, refines: bool = True, condenses: bool = False
+) -> Iterator[ShiftedSystems]:
     """The problem's linear systems. A symbolic factorisation is lent to one solve at a time, and kept for the next."""
     traits = problem.traits
+    if condenses:
+        yield _condensed(problem)
+        return
     form = traits.symmetric_form if problem.batch == (1, 1) else None
     if form is None:
         yield GeneralSystems(problem.M, problem.pencil)
@@ -47,6 +60,18 @@ def shifted_systems(problem: Complementarity, refines: bool = True) -> Iterator[
             idle.append(ldl)
 
 
+def _condensed(problem: Complementarity) -> CondensedSystems:
+    """In units in which the largest violation at the point nearest to 0 is 1."""
+    unknowns = problem.traits.leading_unknowns
+    assert unknowns is not None
+    form = problem.system.kept("condensed form", lambda: CondensedForm.of(problem.M, unknowns))
+    wide = form.M.backend
+    nearest = problem.clip(problem.backend.xp.zeros_like(problem.b))
+    violation = problem.bounds.violation(problem.backend, nearest, problem.M.matvec(nearest) - problem.b)
+    drive = wide.max_abs(wide.cast(violation) * form.scale)
+    return CondensedSystems(form, wide.xp.where(drive > 0, drive, 1.0))
+
+
 def solve_free_rows(
     M: Operator, b: Vectors, systems: ShiftedSystems, z: Vectors, free: Vectors, active: Mask
 ) -> tuple[Vectors, Vectors, Mask]:
@@ -56,24 +81,25 @@ def solve_free_rows(
     """
     backend = M.backend
 
-    def rounding(z: Vectors) -> Numbers:
-        return backend.eps * backend.read(backend.max_abs(z / systems.x_unit))
+    def measured(z: Vectors) -> tuple[Vectors, Vectors, Numbers, Numbers]:
+        """w, its free rows in the systems' units, their norm, and the rounding of z."""
+        w = M.matvec(z) - b
+        r = weights * w
+        both = backend.xp.stack([backend.norm(r), backend.max_abs(z / systems.x_unit)])
+        norm, largest = backend.read(both).reshape(2, -1)  # one wait
+        return w, r, norm, backend.eps * largest
 
+    weights = free / systems.w_unit
     solve = systems.factor(None, free, z / systems.x_unit, active)
-    w = M.matvec(z) - b
-    r = free * w / systems.w_unit
-    norm = backend.read(backend.norm(r))
-    consistent_below = np.maximum(_SOLVE_RTOL * norm, _CONSISTENT * rounding(z))
+    w, r, norm, floor = measured(z)
+    consistent_below = np.maximum(_SOLVE_RTOL * norm, _CONSISTENT * floor)
     for _ in range(_MOST_SOLVES):
-        floor = rounding(z)
         active = active & (norm > floor)
         if not active.any():
             break
         z = where(backend, active, z - systems.x_unit * solve(r, np.maximum(_SOLVE_RTOL * norm, floor)), z)
-        w = M.matvec(z) - b
-        r = free * w / systems.w_unit
         previous = norm
-        norm = backend.read(backend.norm(r))
+        w, r, norm, floor = measured(z)
         active = active & (norm < _GAIN * previous)
     return z, w, norm <= consistent_below
 
@@ -82,20 +108,26 @@ def active_set_step(
     problem: Complementarity, systems: ShiftedSystems, x: Vectors, active: Mask
 ) -> tuple[Vectors, Mask]:
     """Solve the system of the piece that x lies on, from the point of x. Also says for which members it could."""
-    free = problem.inside(x)
-    z, w, is_consistent = solve_free_rows(problem.M, problem.b, systems, problem.clip(x), free, active)
-    return where(problem.backend, active, z - (1 - free) * w, x), is_consistent
+    backend = systems.M.backend
+    M = problem.M
+    if backend.bits != M.backend.bits:
+        M = problem.system.kept("wide M", lambda: problem.M.entrywise(backend.cast, backend))
+    free, b, z = (backend.cast(vectors) for vectors in (problem.inside(x), problem.b, problem.clip(x)))
+    z, w, is_consistent = solve_free_rows(M, b, systems, z, free, active)
+    return where(backend, active, problem.backend.cast(z - (1 - free) * w), x), is_consistent
 
 
 @dataclasses.dataclass(frozen=True)
 class ActiveSet(Method):
     """Proximal active-set steps from a point that is near a solution."""
 
+    condenses: bool = False
+
     name = "interior-point"  # whose work it finishes
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
-        with shifted_systems(problem) as systems:
+        with shifted_systems(problem, condenses=self.condenses) as systems:
             while True:
                 x, _ = active_set_step(problem, systems, x, run.active)
                 yield Step(x)

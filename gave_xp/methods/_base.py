@@ -24,6 +24,7 @@ class Step(NamedTuple):
     effort: float = 1  # in the method's own unit, such as sweeps, in which a stage's budget is set
     remaining: float | None = None  # the effort still needed, if the method can forecast it better than the driver
     unsolvable: Mask | None = None  # the members that it has proved to have no solution
+    certificate: Vectors | None = None  # Farkas's, for those members, if that is how it did so
 
 
 class Run:
@@ -31,6 +32,7 @@ class Run:
 
     left: float  # steps that `maxiter` still allows
     active: Mask  # members still being solved; work on the others may be skipped
+    explain: Callable[[Any], str] | None = None  # puts a Farkas certificate in the terms of the caller's problem
 
     def __init__(self, seed: Any, watched: bool, has_guess: bool, deadline: float = math.inf) -> None:
         self._seed = seed

@@ -1,8 +1,7 @@
-"""Proof that an LCP has no solution.
+"""The search for a Farkas certificate.
 
-Let y be a direction in which the box is unbounded. The signs that a solution gives w make yᵀw ≥ 0. So there is none if
-yᵀ(Mz + q) < 0 all over the box. A monotone problem without a solution has such a y (Farkas's lemma). It solves the
-problem with q = 0 on the cone of those directions, and an interior point runs off along it.
+One solves the problem with q = 0 on the cone of the directions in which the box is unbounded. If there is one, an
+interior point runs off along it.
 """
 
 import math
@@ -11,11 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._batch import where
-from .._bounds import FAR_BOUND
 from .._linear.krylov import least_squares
 from .._problems import LCP, Complementarity
 from .._types import Mask, Numbers, Vectors
 from ._active_set import solve_free_rows
+from ._certificate import proves, weigh
 from ._primal_dual import PrimalDual
 
 _STALLED = 0.5  # a step that leaves more than this share of the infeasibility is looked at
@@ -27,7 +26,6 @@ _ACTIVE_SET_STEPS = 2  # they finish at once or not at all
 _PROJECTIONS = 8  # each levels the slopes that the last one raised
 _NOISE = 1e-11  # entries of y under this share of the largest are what a solve leaves of a zero
 _NOISE_LEVELS = (1e-4, 1e-8)  # the same for what a step has of other directions, which is not known
-_ROUNDINGS = 32  # in ε of its terms, within which an entry of Mᵀy counts as zero
 
 
 class FarkasSearch:
@@ -42,8 +40,8 @@ class FarkasSearch:
         self._infeasibility = backend.read(point.infeasibility_norm)
         self._next_distance = np.full(self._infeasibility.size, _FIRST_DISTANCE)
 
-    def after_step(self, active: Mask) -> Mask | None:
-        """The members that are now proved to have no solution, if any is."""
+    def after_step(self, active: Mask) -> tuple[Mask, Vectors] | None:
+        """The members that are now proved to have no solution, if any is; and their certificates."""
         problem = self.problem
         backend = problem.backend
         # A regression always has a solution. In float32, too many problems are within rounding of having none.
@@ -68,10 +66,12 @@ class FarkasSearch:
 
         is_proved = np.zeros_like(wanted)
         for candidate in self._candidates(problem, y, wanted):
-            is_proved |= wanted & self._proves(problem, candidate)
+            is_new = wanted & ~is_proved & proves(problem, candidate / self.point.systems.w_unit)
+            y = where(backend, is_new, candidate, y)
+            is_proved |= is_new
             if (is_proved == wanted).all():
                 break
-        return is_proved if is_proved.any() else None
+        return (is_proved, y / self.point.systems.w_unit) if is_proved.any() else None
 
     def _distance(self, y: Vectors) -> Numbers:
         """How far from 0 a solution would have to be, by the direction y."""
@@ -131,28 +131,4 @@ class FarkasSearch:
         return self._in_cone(z / systems.x_unit)
 
     def _weigh(self, y: Vectors) -> tuple[Vectors, Numbers, Vectors]:
-        """On the problem's own matrix: the point of the box where yᵀ(Mz + q) is greatest, and how far that is under 0.
-
-        An entry in which it would grow without end stays nearest to 0, and the third result holds its slope.
-        """
-        problem = self.problem
-        backend = problem.backend
-        xp = backend.xp
-        weights = y / self.point.systems.w_unit
-        slope = problem.M.rmatvec(weights)
-        bound = xp.where(slope > 0, problem.upper, problem.lower)
-        is_bounded = abs(bound) < FAR_BOUND  # a slope that is rounding must not be multiplied by a far bound
-        z = xp.where(is_bounded & (slope != 0), bound, problem.clip(xp.zeros_like(y)))
-        gap = backend.read(xp.sum(weights * problem.b - slope * z, axis=-1))
-        return z, gap, xp.where(is_bounded, 0.0, abs(slope))
-
-    def _proves(self, problem: LCP, y: Vectors) -> Mask:
-        """Whether each endless slope is rounding, and the gap is more than rounding and the tolerances can close."""
-        backend = problem.backend
-        xp = backend.xp
-        z, gap, excess = self._weigh(y)
-        weights = abs(y) / self.point.systems.w_unit
-        rounding = _ROUNDINGS * backend.eps * problem.system.magnitudes.rmatvec(weights)
-        is_flat = backend.read(xp.max(excess - rounding, axis=-1)) <= 0
-        allowed = problem.limits(z, is_near=False) + _ROUNDINGS * backend.eps * abs(problem.b)
-        return is_flat & (gap > backend.read(xp.sum(weights * allowed + rounding * abs(z), axis=-1)))
+        return weigh(self.problem, y / self.point.systems.w_unit)

@@ -9,11 +9,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .. import _clock
 from .._batch import where
 from .._bounds import FAR_BOUND
 from .._linear import ShiftedSystems
 from .._problems import Complementarity, Problem
-from .._types import Mask, Vectors
+from .._types import Counts, Mask, Numbers, Vectors
 from ._active_set import active_set_step, shifted_systems
 from ._base import Method, Run, Step
 from ._farkas import FarkasSearch
@@ -23,6 +24,8 @@ from ._primal_dual import PrimalDual
 _FIRST_POLISH = 1e-8
 _FALL_BETWEEN_POLISHES = 30
 _MOST_POLISH_STEPS = 4
+
+_STRETCH = 25  # of steps in a hurry, which few well-scaled programs need
 
 _MOST_RESTARTS = 3  # each widens the start a hundredfold or more
 
@@ -44,6 +47,9 @@ class InteriorPoint(Method):
     widens: bool = True
     refines: bool = True
     sees_far: bool = False  # whether bounds that look like stand-ins for infinity have a barrier
+    condenses: bool = False  # whether the multipliers are eliminated, which needs a dense optimality system
+    # Whether it follows the path in one stretch, with one wait a step, and looks neither at the error nor for a proof.
+    hurries: bool = False
 
     name = "interior-point"
     takes = Complementarity
@@ -64,9 +70,13 @@ class InteriorPoint(Method):
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
         backend = problem.backend
+        if self.hurries:
+            with shifted_systems(problem, self.refines, self.condenses) as systems:
+                yield from self._steps(problem, systems, x, run)
+            return
         best = x
         least_error = np.full(run.active.size, np.inf)
-        with shifted_systems(problem, self.refines) as systems:
+        with shifted_systems(problem, self.refines, self.condenses) as systems:
             # The error may rise by any factor on the way, which the driver would take for divergence.
             for step in self._steps(problem, systems, x, run):
                 error = problem.error(step.x)
@@ -81,28 +91,51 @@ class InteriorPoint(Method):
             yield from _polish(problem, systems, x, run.active, run)
 
         point = PrimalDual(problem, systems, run.active, _MOST_RESTARTS if self.widens else 0, self.sees_far)
-        search = FarkasSearch(problem, point)
+        search = None if self.hurries else FarkasSearch(problem, point)
         polish_below = np.full(run.active.size, _FIRST_POLISH)
         steps_left = np.full(run.active.size, _LAST_STEPS)
         while (run.active & (steps_left > 0)).any():
-            point.advance(run.active)
+            steps, gap = (_hurry if self.hurries else _take_step)(point, polish_below, run)
             x = _on_active_bounds(problem, point)
-            yield Step(x, unsolvable=search.after_step(run.active))
+            # In a hurry, a point is judged only once it is polished.
+            estimate = np.fmax(np.sqrt(gap), 2 * problem.tolerance) if self.hurries else None
+            step = Step(x, steps, estimate, effort=float(np.max(steps)))
+            if search and (proof := search.after_step(run.active)):
+                step = step._replace(unsolvable=proof[0], certificate=proof[1])
+            yield step
 
-            gap = point.relative_gap()
-            steps_left -= ~(gap > backend.eps**2)
+            steps_left -= ~(gap > point.backend.eps**2)
             is_ready = run.active & (gap < polish_below)
             polish_below = np.where(is_ready, gap / _FALL_BETWEEN_POLISHES, polish_below)
             if is_ready.any():
                 yield from _polish(problem, systems, x, is_ready, run)
 
 
+def _take_step(point: PrimalDual, goal: Numbers, run: Run) -> tuple[int | Counts, Numbers]:
+    point.advance(run.active)
+    return 1, point.relative_gap()
+
+
+def _hurry(point: PrimalDual, goal: Numbers, run: Run) -> tuple[int | Counts, Numbers]:
+    """Step until every member's μ is under its goal. Returns the steps that each has needed, and μ."""
+    steps = np.zeros(goal.size, np.int64)
+    is_waiting = run.active
+    while True:
+        point.advance(run.active)
+        steps += is_waiting
+        mu = point.backend.read(point.mu)
+        is_waiting = is_waiting & (mu >= goal)
+        if not is_waiting.any() or steps.max() >= min(run.left, _STRETCH) or _clock.current().is_over():
+            return steps, mu
+
+
 def _on_active_bounds(problem: Complementarity, point: PrimalDual) -> Vectors:
     """The problem's iterate that has each entry on the bound that it is heading for."""
-    xp = problem.backend.xp
+    backend = problem.backend
+    xp = backend.xp
     side = point.active_bounds()
-    push = abs(point.w) * point.systems.w_unit
-    x = xp.where(side < 0, problem.lower - push, point.z * point.systems.x_unit)
+    push = backend.cast(abs(point.minus_w) * point.systems.w_unit)
+    x = xp.where(side < 0, problem.lower - push, backend.cast(point.z * point.systems.x_unit))
     return xp.where(side > 0, problem.upper + push, x) if problem.bounds.has_upper else x
 
 
@@ -116,7 +149,7 @@ def _polish(problem: Complementarity, systems: ShiftedSystems, x: Vectors, wante
         yield Step(x)
 
         previous = changes
-        changes = backend.read(backend.xp.sum(abs(problem.piece(x) - piece), axis=-1))
+        changes = backend.read(backend.xp.sum(backend.cast(problem.piece(x) != piece), axis=-1))
         wanted = wanted & run.active & is_consistent & (changes > 0) & (changes < previous)
         if not wanted.any():
             return

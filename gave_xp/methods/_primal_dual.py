@@ -7,7 +7,7 @@ import numpy as np
 
 from .._batch import spread
 from .._bounds import FAR_BOUND
-from .._linear import ShiftedSolve, ShiftedSystems
+from .._linear import ShiftedSystems
 from .._problems import Complementarity
 from .._types import Array, Mask, Numbers, Vectors
 
@@ -38,56 +38,61 @@ _STEPS_AHEAD = 3
 
 
 class Direction(NamedTuple):
+    """The changes in the slacks and in the multipliers are shares of their present values."""
+
     z: Vectors
     slack: Array
     multiplier: Array
-    reach: Vectors  # the length at which the first slack or multiplier is zero
+    fall: Vectors  # the least of those shares, which is negative if anything falls
 
 
 class PrimalDual:
     """A point z strictly inside the bounds, with a slack and a multiplier for each bound, in the units of `systems`.
 
-    Those have a leading axis for the lower bound and, if any is finite, the upper. A bound that is infinite, or that
-    fixes its variable, is not counted: its slack stays 1 and its multiplier 0. Nor is a far one, unless it `sees_far`:
-    wherever the solutions reach that far the barrier would draw z halfway there, and no digits would be left.
+    Those are for the lower bounds and then, if any is finite, for the upper. A bound that is infinite, or that fixes
+    its variable, is not counted: its slack and its multiplier stay 1, and have no effect. Nor is a far one, unless it
+    `sees_far`: wherever the solutions reach that far the barrier would draw z halfway there, and leave no digits.
+
+    With one side and direct solves, a step is some 60 operations on vectors, and reads nothing back from a device.
     """
 
     def __init__(
         self, problem: Complementarity, systems: ShiftedSystems, active: Mask, restarts: int, sees_far: bool
     ) -> None:
-        backend = problem.backend
-        xp = backend.xp
-        zero = xp.zeros_like(problem.b)
-        self.backend = backend
+        self.backend = backend = systems.M.backend
         self.systems = systems
-        self.b = problem.b / systems.w_unit
-        self.lower = problem.lower / systems.x_unit + zero
-        self.upper = problem.upper / systems.x_unit + zero
-        self.movable = backend.cast(self.lower < self.upper)
+        xp = backend.xp
+        self._has_upper = problem.bounds.has_upper
+        self.b = backend.cast(problem.b) / systems.w_unit
+        self._b_magnitudes = abs(self.b)
+        zero = xp.zeros_like(self.b)
+        self.lower = backend.cast(problem.lower) / systems.x_unit + zero
+        self.upper = backend.cast(problem.upper) / systems.x_unit + zero
+        is_movable = self.lower < self.upper
+        self.movable = backend.cast(is_movable)
 
-        sides = 1 + problem.bounds.has_upper
-        bounds = xp.stack([self.lower, self.upper][:sides])
+        bounds = self._by_side(self.lower, self.upper)
         nearest = xp.minimum(xp.maximum(zero, self.lower), self.upper)
-        is_in_sight = abs(bounds - nearest) < (math.inf if sees_far else FAR_BOUND)
-        is_counted = is_in_sight & (self.lower < self.upper)
-        self.counted = backend.cast(is_counted)
-        self.inward = self.counted * xp.stack([zero + 1, zero - 1][:sides])
-        self.bounds = xp.where(is_counted, bounds, 0.0)
+        is_in_sight = abs(bounds - self._by_side(nearest)) < (math.inf if sees_far else FAR_BOUND)
+        self._is_counted = is_in_sight & self._by_side(is_movable)
+        self.counted = backend.cast(self._is_counted)
+        self.inward = self.counted * self._by_side(zero + 1, zero - 1) if self._has_upper else self.counted
+        self.bounds = xp.where(self._is_counted, bounds, 0.0)
         self.count = xp.clip(self._total(self.counted), min=1.0)
-        self._uncounted = 1 - self.counted
+        self._minus_counted = -self.counted
+        self._weights = self.counted / self.count + backend.tiny  # of a mean that is never 0
+        self._minus_share = backend.full((1, 1, 1), -_TO_BOUNDARY)
 
         w = systems.M.matvec(nearest) - self.b
         self._surplus = self._surplus_of_loose_rows(nearest, w)
-        self._is_tight = backend.cast(self._over_sides(self._surplus) == 0)  # the rounding of other rows is huge
-        self._guess, self._margin = self._first_guess(
-            nearest, w - self._over_sides(self.inward * self._surplus), active
-        )
+        self._is_tight = self.movable * backend.cast(self._over_sides(self._surplus) == 0)  # others' rounding is huge
+        self._guess, self._margin = self._first_guess(nearest, w, active)
         self._size = np.zeros(active.size)
         self._crawls = np.zeros(active.size, int)
         self._restarts_left = np.full(active.size, restarts)
         self.z, self.slack, self.multiplier = self._start()
         self.dz = zero  # the direction of the last step
-        self._earlier_ratio = self._ratio()
+        self._earlier = self.slack, self.multiplier
         self._measure()
 
     def _surplus_of_loose_rows(self, nearest: Vectors, w: Vectors) -> Array:
@@ -96,8 +101,8 @@ class PrimalDual:
         They belong to constraints that are far from active, and must not set the size of the start.
         """
         xp = self.backend.xp
-        multiplier = self.inward * w
-        multiplier = xp.where((multiplier > 0) & (self.bounds == nearest), multiplier, 0.0)
+        multiplier = self.inward * self._by_side(w)
+        multiplier = xp.where((multiplier > 0) & (self.bounds == self._by_side(nearest)), multiplier, 0.0)
         violation = self.backend.max_abs(self.movable * (w - self._over_sides(self.inward * multiplier)))
         return xp.where(multiplier > _LOOSE_ROW * violation, multiplier, 0.0)
 
@@ -105,13 +110,13 @@ class PrimalDual:
         """Mehrotra's: the solution with a spring to the box in place of each bound; and the margin to start with."""
         backend = self.backend
         xp = backend.xp
-        springs = xp.max(self.counted, axis=0)
-        movable = self.movable * self._is_tight
-        solve = self.systems.factor(springs, movable, xp.zeros_like(nearest), active)
-        move = solve(-w, _INEXACT * backend.read(backend.norm(w)))
+        springs = xp.clip(self._over_sides(self.counted), max=1.0)
+        solve = self.systems.factor(springs, self._is_tight, xp.zeros_like(nearest), active)
+        r = self._is_tight * -w
+        move = solve(r, None if self.systems.is_direct else _INEXACT * backend.read(backend.norm(r)))
         z = nearest + move
-        outside = self._largest(self.inward * (self.bounds - z))
-        typical_force = self._total(self.counted * abs(move)) / self.count
+        outside = xp.max(self.inward * (self.bounds - self._by_side(z)), axis=-1, keepdims=True)
+        typical_force = self._total(self.counted * self._by_side(abs(move))) / self.count
         return z, _START_MARGIN * xp.clip(xp.maximum(outside, typical_force), min=_LEAST_MARGIN)
 
     def _start(self) -> tuple[Vectors, Array, Array]:
@@ -123,14 +128,16 @@ class PrimalDual:
         inset = xp.minimum(inset, (self.upper - self.lower) / 2)
         z = xp.minimum(xp.maximum(self._guess, self.lower + inset), self.upper - inset)
         # Beside a huge bound the inset may be lost in z, but the slack keeps it.
-        slack = xp.where(self.counted > 0, xp.maximum(self.inward * (z - self.bounds), inset), 1.0)
-        return z, slack, self._surplus + self.counted * margin * _at_most_one(xp, _LOOSE_BOUND * margin / slack)
+        slack = xp.maximum(self.inward * (self._by_side(z) - self.bounds), self._by_side(inset))
+        multiplier = self._surplus + margin * xp.clip(_LOOSE_BOUND * margin / slack, max=1.0)
+        return z, xp.where(self._is_counted, slack, 1.0), xp.where(self._is_counted, multiplier, 1.0)
 
     def _restart_if_outgrown(self, length: Numbers) -> None:
         backend = self.backend
         xp = backend.xp
         previous = self._size
-        size = xp.maximum(backend.max_abs(self.z - self._guess), self._largest(self.multiplier - self._surplus))
+        multipliers = backend.max_abs(self.counted * self.multiplier - self._surplus)
+        size = xp.maximum(backend.max_abs(self.z - self._guess), multipliers)
         self._size = backend.read(size)
         self._crawls = np.where((length < _CRAWL) & (self._size > _GROWTH * previous), self._crawls + 1, 0)
         has_outgrown = (self._crawls >= _MOST_CRAWLS) & (self._restarts_left > 0)
@@ -147,39 +154,53 @@ class PrimalDual:
         self._restarts_left -= has_outgrown
 
     def _measure(self) -> None:
-        self.w = self.systems.M.matvec(self.z) - self.b
-        self.products = self.slack * self.multiplier
-        self.mu = self._total(self.products) / self.count
-        self.infeasibility = self.movable * (self.w - self._over_sides(self.inward * self.multiplier))
-        self.infeasibility_norm = self.backend.norm(self._is_tight * self.infeasibility)
+        self.minus_w = self.b - self.systems.M.matvec(self.z)
+        self._products = self.slack * self.multiplier
+        self._weighted_products = self._weights * self._products
+        self.mu = self._total(self._weighted_products)
+        self._force = self.inward * self.multiplier
+
+    @property
+    def infeasibility_norm(self) -> Vectors:
+        return self.backend.norm(self._is_tight * (self.minus_w + self._over_sides(self._force)))
 
     def advance(self, active: Mask) -> None:
         """Take a step of Mehrotra's predictor and corrector."""
         backend = self.backend
         xp = backend.xp
-        solve = self.systems.factor(self._over_sides(self.multiplier / self.slack), self.movable, self.z, active)
-        goal = self._allowed_residual()
+        rate = self.inward / self.slack
+        solve = self.systems.factor(self._over_sides(self._force * rate), self.movable, self.z, active)
+        goal = None if self.systems.is_direct else self._allowed_residual()
 
-        predictor = self._direction(solve, -self.products, goal)
-        target = self._target(predictor)
-        change = self.counted * target - self.products - predictor.slack * predictor.multiplier
-        direction = self._direction(solve, change, goal)
+        def towards(aim: Array | None) -> Direction:
+            """Newton's direction, towards feasibility and products that are `aim` times the present ones, or else 0."""
+            dz = solve(self.minus_w if aim is None else self.minus_w + self._over_sides(self._force * aim), goal)
+            slack = rate * self._by_side(dz)
+            multiplier = (self._minus_counted if aim is None else self._minus_counted + aim) - slack
+            return Direction(dz, slack, multiplier, xp.min(xp.minimum(slack, multiplier), axis=-1, keepdims=True))
+
+        predictor = towards(None)
+        second_order = predictor.slack * predictor.multiplier
+        target = self._target(predictor, second_order)
+        aim = self.counted * target / self._products - second_order
+        direction = towards(aim)
 
         for _ in range(self.systems.correctors):
-            if backend.read(direction.reach).min() >= _SHORT_STEP:
+            if backend.read(direction.fall).min() >= -1 / _SHORT_STEP:
                 break
-            change = change + self._towards_centre(direction, target)
-            corrected = self._direction(solve, change, goal)
-            if not (backend.read(corrected.reach - direction.reach) > 0).all():
+            aim = aim + self._towards_centre(direction, target)
+            corrected = towards(aim)
+            if not (backend.read(corrected.fall - direction.fall) > 0).all():
                 break
             direction = corrected
 
-        length = _at_most_one(xp, _TO_BOUNDARY * direction.reach)
-        self._earlier_ratio = self._ratio()
+        length = self._minus_share / xp.clip(direction.fall, max=-_TO_BOUNDARY)
+        self._earlier = self.slack, self.multiplier
         self.z = self.z + length * direction.z
         self.slack, self.multiplier = self._moved(direction, length)
         self.dz = direction.z
-        self._restart_if_outgrown(backend.read(length))
+        if self._restarts_left.any():
+            self._restart_if_outgrown(backend.read(length))
         self._measure()
 
     def _allowed_residual(self) -> Numbers:
@@ -190,35 +211,26 @@ class PrimalDual:
         allowed = _INEXACT * xp.maximum(self.infeasibility_norm, harmless)
         return backend.read(xp.maximum(allowed, _ROUNDINGS * backend.eps * backend.norm(self.z)))
 
-    def _target(self, predictor: Direction) -> Vectors:
-        """The μ to aim at. The more the predictor gains, the less centring is needed."""
-        xp = self.backend.xp
-        slack, multiplier = self._moved(predictor, _at_most_one(xp, predictor.reach))
-        share_left = self._total(slack * multiplier) / (self.count * self.mu + self.backend.tiny)
-        return _at_most_one(xp, share_left) ** 3 * self.mu
+    def _target(self, predictor: Direction, second_order: Array) -> Vectors:
+        """The μ to aim at. The more the predictor gains, the less centring is needed.
 
-    def _direction(self, solve: ShiftedSolve, change: Array, goal: Numbers) -> Direction:
-        """Newton's, towards feasibility and this `change` in the products of slacks and multipliers."""
-        xp = self.backend.xp
-        pull = change / self.slack
-        dz = solve(self._over_sides(self.inward * pull) - self.infeasibility, goal)
-        d_slack = self.inward * dz
-        slack_growth = d_slack / self.slack
-        d_multiplier = pull - self.multiplier * slack_growth
-        growth = xp.minimum(slack_growth, d_multiplier / (self.multiplier + self._uncounted))
-        fall = self._largest(-growth)
-        return Direction(dz, d_slack, d_multiplier, 1 / xp.where(fall > self.backend.eps, fall, self.backend.eps))
+        A step of length t along it multiplies each product by 1 − t + t² · second_order.
+        """
+        fall = self.backend.xp.clip(predictor.fall, max=-1.0)  # which is −1/t
+        predicted = self.mu + (self.mu + self._total(self._weighted_products * second_order) / fall) / fall
+        return (predicted / self.mu) ** 3 * self.mu
 
     def _towards_centre(self, direction: Direction, target: Vectors) -> Array:
-        """Gondzio's change to the products that would be far from their `target` after a longer step."""
+        """Gondzio's change to the aims of the products that would be far from their `target` after a longer step."""
         xp = self.backend.xp
-        slack, multiplier = self._moved(direction, _at_most_one(xp, direction.reach + _LONGER_STEP))
+        reach = -1 / xp.clip(direction.fall, max=-1.0)
+        slack, multiplier = self._moved(direction, xp.clip(reach + _LONGER_STEP, max=1.0))
         products = slack * multiplier
         central = xp.minimum(xp.maximum(products, target / _CENTRAL), target * _CENTRAL)
-        return self.counted * xp.maximum(central - products, -_CENTRAL * target)
+        return self.counted * xp.maximum(central - products, -_CENTRAL * target) / self._products
 
     def _moved(self, direction: Direction, length: Vectors) -> tuple[Array, Array]:
-        return self.slack + length * direction.slack, self.multiplier + length * direction.multiplier
+        return self.slack * (1 + length * direction.slack), self.multiplier * (1 + length * direction.multiplier)
 
     def active_bounds(self) -> Vectors:
         """−1 or 1 where z is heading for its lower or upper bound, and else 0.
@@ -226,27 +238,26 @@ class PrimalDual:
         The trend of slack over multiplier (Tapia's indicator) tells early and in any units, but is noise at the end.
         The ratio itself tells late, and surely.
         """
-        ratio = self._ratio()
-        is_active = ratio * (ratio / self._earlier_ratio) ** _STEPS_AHEAD < 1
+        ratio = self.slack / self.multiplier
+        earlier_slack, earlier_multiplier = self._earlier
+        is_active = ratio * (ratio * earlier_multiplier / earlier_slack) ** _STEPS_AHEAD < 1
         return -self._over_sides(self.inward * self.backend.cast(is_active))
 
     def relative_gap(self) -> Numbers:
         """μ beside the terms of zᵀw, or beside the drive if they are small."""
-        terms = self.backend.xp.sum(abs(self.z) * (abs(self.b) + abs(self.w)), axis=-1, keepdims=True)
+        terms = self._total(abs(self.z) * (self._b_magnitudes + abs(self.minus_w)))
         return self.backend.read(self.mu / (1 + terms / self.count))
 
-    def _ratio(self) -> Array:
-        return self.slack / (self.multiplier + self._uncounted)
+    def _by_side(self, for_lower: Vectors, for_upper: Vectors | None = None) -> Array:
+        if not self._has_upper:
+            return for_lower
+        return self.backend.xp.concat([for_lower, for_lower if for_upper is None else for_upper], axis=-1)
 
     def _over_sides(self, values: Array) -> Vectors:
-        return values[0, ...] if values.shape[0] == 1 else values[0, ...] + values[1, ...]
+        if not self._has_upper:
+            return values
+        n = values.shape[-1] // 2
+        return values[..., :n] + values[..., n:]
 
     def _total(self, values: Array) -> Vectors:
-        return self.backend.xp.sum(values, axis=(0, 3))[..., None]
-
-    def _largest(self, values: Array) -> Vectors:
-        return self.backend.xp.max(values, axis=(0, 3))[..., None]
-
-
-def _at_most_one(xp: Array, values: Vectors) -> Vectors:
-    return xp.where(values < 1, values, 1.0)
+        return self.backend.xp.sum(values, axis=-1, keepdims=True)

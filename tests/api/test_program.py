@@ -227,3 +227,65 @@ def test_a_prepared_solver_trains_and_vmap_maps():
     h = torch.tensor([[2.0], [8]])
     np.testing.assert_allclose(torch.func.vmap(layer)(h), [-5, -9], rtol=1e-5)
     np.testing.assert_allclose(torch.func.vmap(torch.func.grad(layer))(h), [[-2], [0]], atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, np.asfortranarray, scipy.sparse.csc_array, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize("n", [8, 80])
+def test_the_compiled_door_poses_what_the_definition_does(kind, n):
+    program, _ = planted(n, n, 2, density=4 / n)
+    program |= {name: kind(program[name]) for name in "PGA"}
+    program["h_lower"][0] = program["h"][0]
+    compiled = gx.solve_qp(**program)
+    general = gx.solve_qp(**program | {"q": program["q"].tolist()}, x0=compiled, maxiter=0)
+    assert_is(general, {name: getattr(compiled, name) for name in ("x", "z", "y", "z_box", "objective")}, atol=1e-12)
+    assert vars(general).keys() == vars(compiled).keys()
+
+
+# Programs without a solution
+
+
+@pytest.mark.parametrize("n", [3, 150])
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"h": [9, -1, 9], "h_lower": [-9, -9, 0]}, "row 1 of G at h; row 2 of G at h_lower."),
+        ({"h": [9, -1, 9], "lb": 0}, "row 1 of G at h; lb[0, 1]."),
+        ({"h": [1, 9, 9], "A": [0, 0, 1], "b": 2}, "row 0 of G at h; row 0 of A."),
+        ({"h": [1, 9, 9], "h_lower": [2, -9, -9]}, "row 0 of G at h; row 0 of G at h_lower."),
+        ({"G": np.zeros((3, 3)), "h": [1, -1e-3, 0]}, "row 1 of G at h."),
+    ],
+)
+def test_an_infeasible_program_names_what_conflicts(n, change, named):
+    program = {"G": [[0, 0, 1], [1, 1, 0], [2, 2, 0]]} | change
+    for name in {"G", "A"} & set(program):
+        program[name] = np.pad(np.atleast_2d(program[name]), ((0, 0), (0, n - 3))) * 1.0
+    with pytest.warns(gx.ConvergenceWarning, match="The program is infeasible"):
+        result = gx.solve_qp(scipy.sparse.eye_array(n), np.ones(n), **program)
+    assert result.unsolvable
+    assert result.message.endswith(f": {named}")
+
+
+def test_an_unbounded_program_names_its_direction(xp):
+    if xp.bits < 64:
+        pytest.skip("a proof needs float64")
+    result = quietly(gx.solve_qp, xp(np.diag([1, 0, 0])), xp([1, -1, 0]), xp([[0, 1, -1], [1, 0, 0]]), xp([1, 1]))
+    assert result.unsolvable
+    assert "is unbounded" in result.message
+    assert result.message.endswith("x[1, 2].")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_only_the_infeasible_members_of_a_batch_are_called_so(xp, dtype):
+    if xp.bits < 64:
+        pytest.skip("a proof needs float64")
+    h = np.array([[1, 0], [1, -2], [0.3, -np.nextafter(0.3, 1, dtype=dtype)]])  # the last misses by one rounding
+    result = quietly(gx.solve_qp, *(xp(value, dtype) for value in ([[1]], [0], [[1], [-1]], h)))
+    assert host(result.unsolvable).tolist() == [False, True, False]
+    assert host(result.success).tolist() == [True, False, True]
+    assert "rows 0, 1 of G at h" in result.message
+
+
+def test_a_program_with_bounds_alone_can_be_unbounded():
+    result = quietly(gx.solve_qp, np.diag([1.0, 0]), np.array([1.0, -1]), lb=0)
+    assert result.unsolvable
+    assert result.message.endswith("x[1].")

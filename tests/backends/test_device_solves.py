@@ -393,3 +393,18 @@ def test_the_backward_pass_on_a_mesh_takes_multigrid_too(traffic, kind):
         x.backward(torch.tensor(t))
     np.testing.assert_allclose(b.grad, expected, atol=1e-6 * abs(expected).max())
     assert launches.count <= 6000
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("shares_matrices", [False, True])
+def test_many_dense_programs_stay_on_the_device_with_one_wait_a_step(traffic, monkeypatch, dtype, shares_matrices):
+    monkeypatch.setattr("gave_xp._tuning.LEAST_DEVICE_SECONDS", 0)
+    rng = np.random.default_rng(0)
+    R, G, A = (rng.standard_normal((1 if shares_matrices else 32, m, 10)) for m in (10, 20, 2))
+    program = R @ R.mT, 3 * rng.standard_normal((32, 10)), G, 1 + rng.random((32, 20)), A, rng.random((32, 2)) / 10
+    with traffic:
+        result = gx.solve_qp(*program, lb=-1, ub=0.5, backend="torch", dtype=dtype)
+    assert result.method == "interior-point"
+    assert len(traffic.read) <= int(result.nit.max()) + 35
+    assert max(traffic.read) <= 2 * 32
+    assert_solves(result, gx.solve_qp(*program, lb=-1, ub=0.5).x, 1e-4 if dtype == "float32" else 1e-10)

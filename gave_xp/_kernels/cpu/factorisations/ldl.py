@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .... import _clock
 from ...._types import Counts, HostArray, Indices
 from ..intrinsics import compile_compactly, span, upto
 from ..jit import inner, kernel, subroutine
@@ -275,6 +276,7 @@ class SparseLDL:
         """Solves with the matrix plus diag(added), until the next call."""
         column = 0
         while column < added.size:
+            _clock.require()
             column = _factor_some(self._M, added, self._L, column, _UPDATES_PER_CALL)
         return self._solve
 

@@ -54,8 +54,8 @@ class DensePivoting:
 
     __slots__ = ("_M", "_lu_if_symmetric")
 
-    def __init__(self, M: HostArray, lu_if_symmetric: bool = False) -> None:
-        self._M = np.ascontiguousarray(M, _FLOAT64)
+    def __init__(self, M: Any, lu_if_symmetric: bool = False) -> None:
+        self._M = np.ascontiguousarray(M if type(M) is np.ndarray else M.toarray(), _FLOAT64)
         self._lu_if_symmetric = lu_if_symmetric
 
     def solve(

@@ -55,8 +55,8 @@ class LemkePath:
     If it `is_short` they end after a few pivots, which is all that a large problem can afford at first.
     """
 
-    def __init__(self, M: HostArray, is_short: bool = False) -> None:
-        self._M = np.ascontiguousarray(M, np.float64)
+    def __init__(self, M: Any, is_short: bool = False) -> None:
+        self._M = np.ascontiguousarray(M if type(M) is np.ndarray else M.toarray(), np.float64)
         self._is_short = is_short
 
     def _most_pivots(self, n: int, maxiter: int) -> int:

@@ -1,0 +1,115 @@
+"""The shifted systems of a dense matrix [[P, Cᵀ], [−C, 0]], for a whole batch on any device.
+
+With the multipliers eliminated, (M + D)d = r needs one Cholesky factorisation of P + D₁ + CᵀD₂⁻¹C. That squares the
+condition number, so the work is in float64, and a solve keeps the bias of its ridge.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._operators import Dense, Operator
+from .._types import Mask, Matrices, Vectors
+from .shifted import ShiftedSolve
+
+_MIRROR_RTOL = 1e-6  # of the largest entry: the rounding of data that were formed in float32
+# The ridge's inverse weighs the active rows. Where P has no curvature, their rounding must be less than the ridge.
+_RIDGE = 1e-7
+_HELD = 1e60
+
+
+def leading_unknowns(M: Operator) -> int | None:
+    """The order of P if all the dense matrices have that form, with one multiplier at least."""
+    backend = M.backend
+    xp = backend.xp
+    data = M.dense()
+    is_used = backend.get(xp.any(xp.tril(xp.any(data != 0, axis=0)), axis=0))  # by a column, from its diagonal down
+    if is_used[-1] or not is_used.any():
+        return None
+    n = int(np.flatnonzero(is_used)[-1]) + 1
+    signed = data * backend.put(np.where(np.arange(is_used.size) < n, 1.0, -1.0))
+    excess = backend.largest_entry(signed - signed.mT) - _MIRROR_RTOL * backend.largest_entry(data)
+    return n if bool(xp.all(excess <= 0)) else None
+
+
+class CondensedForm(NamedTuple):
+    """`M` is the given matrix in the widest precision, with its rows and its columns times `scale`.
+
+    `normals` is [I; C], and `signed` is [I; −C]. With the identity in them, no step has to split a vector.
+    """
+
+    M: Operator
+    scale: Vectors
+    P: Matrices
+    normals: Dense
+    signed: Dense
+    signs: Vectors  # 1 for an unknown, and −1 for a multiplier
+
+    @classmethod
+    def of(cls, M: Operator, n: int) -> "CondensedForm":
+        """The unknowns' units bring the largest entries of their rows near 1, and then the multipliers' do."""
+        wide = M.backend.widest
+        xp = wide.xp
+        data = wide.cast(M.dense())
+
+        def largest(rows: Matrices) -> Vectors:
+            maxima = wide.max_abs(rows).mT
+            return xp.where(maxima > 0, maxima, 1.0)
+
+        of_unknowns = largest(data[:, :n, :]) ** -0.5
+        scale = xp.concat([of_unknowns, largest(data[:, n:, :n] * of_unknowns) ** -1], axis=-1)
+        scaled = data * (scale.mT * scale)
+        signs = wide.put(np.where(np.arange(M.shape[0]) < n, 1.0, -1.0)[None, None])
+        signed = xp.concat([xp.broadcast_to(wide.eye(n), (M.groups, n, n)), scaled[:, n:, :n]], axis=1)
+        return cls(
+            Dense(wide, scaled), scale, scaled[:, :n, :n], Dense(wide, signed * signs.mT), Dense(wide, signed), signs
+        )
+
+
+class CondensedSystems:
+    correctors = 0  # a solve is as many launches as the factorisation
+    is_direct = True
+
+    def __init__(self, form: CondensedForm, size: Vectors) -> None:
+        """`size` is each member's drive, in the units of the form."""
+        self.M = form.M
+        self.x_unit = form.scale * size
+        self.w_unit = size / form.scale
+        self._form = form
+        self._exponents = (form.signs - 1) / 2  # 0 for an unknown, and −1 for a multiplier
+        self._ridge: tuple[Vectors, Vectors] | None = None  # the last mask of movable entries, and what it adds to D
+        self._is_shared = size.shape[1] > 1
+
+    def factor(self, D: Vectors | None, movable: Vectors, near: Vectors, active: Mask) -> ShiftedSolve:
+        _, _, P, normals, signed, signs = self._form
+        if self._ridge is None or self._ridge[0] is not movable:
+            self._ridge = movable, _HELD * (1 - movable) + _RIDGE
+        added = self._ridge[1] if D is None else D + self._ridge[1]
+        weights = movable * added**self._exponents
+        solve_condensed = self._factor(P, normals, added**signs)
+
+        def solve(r: Vectors, _: object) -> Vectors:
+            dx = solve_condensed(signed.rmatvec(weights * r))
+            return weights * (normals.matvec(dx) - self._exponents * r)
+
+        return solve
+
+    def _factor(self, P: Matrices, normals: Dense, diagonal: Vectors) -> Callable[[Vectors], Vectors]:
+        """Of P + Nᵀ diag(diagonal) N, for each member."""
+        backend = normals.backend
+        xp = backend.xp
+        if not self._is_shared:
+            return backend.factor_definite(P + backend.matmul(normals.transpose * diagonal, normals.data))
+        g, s, order = diagonal.shape
+        n = P.shape[-1]
+        weighted = xp.reshape(normals.transpose[:, None, :, :] * diagonal[:, :, None, :], (g, s * n, order))
+        H = P[:, None, :, :] + xp.reshape(backend.matmul(weighted, normals.data), (g, s, n, n))
+        solve = backend.factor_definite(xp.reshape(H, (g * s, n, n)))
+        return lambda r: xp.reshape(solve(xp.reshape(r, (g * s, 1, n))), (g, s, n))
+
+
+def condensed_entries(order: int, unknowns: int, batch: tuple[int, int]) -> int:
+    """Of the arrays that a factorisation holds at once."""
+    return math.prod(batch) * 2 * unknowns * (order + unknowns)
