@@ -166,7 +166,7 @@ def krylov_steps(flops: float, entries: int, can_factor: bool) -> int:
 LAST_ACTIVE_SET = Budget(limit=1)
 # A dense program that eliminating its multipliers suits takes 10 to 25 steps, and a few more that polish.
 HURRIED_PATH = Budget(limit=25, patience=30)
-CONDENSED_PATH = Budget(limit=50)
+ELIMINATING_PATH = Budget(limit=50)
 # Up to this order a linear program is quicker by Lemke's path, which ends on a vertex, than by an interior point.
 VERTEX_ORDER = 40
 # Up to this order of P, pivoting on a program's multipliers works in the cache.

@@ -81,7 +81,7 @@ def tries_as_given(system: StoredSystem, batch: tuple[int, int]) -> bool:
     if M.storage is not Storage.DENSE or not n:
         return False
     if not system.traits.glance.has_positive_diagonal:
-        return program.can_condense(system, batch)
+        return program.can_eliminate(system, batch)
     return dense_fits(M.backend, M.shape, math.prod(batch)) and not costs.shares_factors(n, batch[1])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
-from .._linear import condensed_entries
+from .._linear import normal_entries
 from .._problems import Complementarity, Problem, System
 from ..methods._active_set import ActiveSet
 from ..methods._interior import InteriorPoint
@@ -17,12 +17,16 @@ _SAMPLED_ROWS = 8
 # Pivoting on the multipliers needs a definite P, and declines any other at the cost of one factorisation.
 _DUAL = Attempt("pivoting", "DualPivoting")
 _INTERIOR = Attempt("interior-point", "SparseInterior")
+_UNLESS_CONTACT = _INTERIOR._replace(options=(tuning.CONDENSED_SHARE,))  # few bounds are better left to condensation
 
 
 def first_attempts(M: Any, is_batch: bool) -> tuple[Attempt, ...]:
     """For a matrix on the host. There are none unless a glance shows a multiplier."""
     if type(M) is not np.ndarray:
-        return () if M.diagonal().all() else (_INTERIOR,)
+        order = M.shape[0]
+        multipliers = order - np.count_nonzero(M.diagonal())
+        may_be_contact = order > tuning.DENSIFIED_LCP_ORDER and multipliers <= tuning.CONDENSED_SHARE * order
+        return (_UNLESS_CONTACT if may_be_contact else _INTERIOR,) if multipliers else ()
     first = M if M.ndim == 2 else M[0]
     if first[-1, -1] != 0 or np.count_nonzero(first[-1] + first[:, -1]):
         return ()
@@ -39,21 +43,21 @@ def first_attempts(M: Any, is_batch: bool) -> tuple[Attempt, ...]:
     return dual if is_batch or n > tuning.DUAL_PIVOTING_ORDER else (*dual, _INTERIOR)
 
 
-def can_condense(system: System, batch: tuple[int, int]) -> bool:
+def can_eliminate(system: System, batch: tuple[int, int]) -> bool:
     unknowns = system.traits.leading_unknowns
-    return unknowns is not None and system.backend.fits(8 * condensed_entries(system.shape[0], unknowns, batch))
+    return unknowns is not None and system.backend.fits(8 * normal_entries(system.shape[0], unknowns, batch))
 
 
 def first_route() -> Iterator[Stage]:
     """For dense data as they are given."""
-    yield Stage(InteriorPoint(tries_guess=True, widens=False, condenses=True, hurries=True), tuning.HURRIED_PATH)
+    yield Stage(InteriorPoint(tries_guess=True, widens=False, eliminates=True, hurries=True), tuning.HURRIED_PATH)
 
 
 def is_large_program(problem: Complementarity) -> bool:
     """Pivoting and Newton's method wander on a program's degenerate bases, at a new LU for each step."""
     if problem.traits.is_sparse:
         return problem.shape[0] > tuning.RELAXED_ORDER and problem.traits.is_optimality_system
-    return can_condense(problem.system, problem.batch)
+    return can_eliminate(problem.system, problem.batch)
 
 
 def _member_by_member(problem: Complementarity, *stages: Stage) -> Iterator[Stage]:
@@ -76,7 +80,7 @@ def interior_point(problem: Complementarity, tries_guess: bool = False) -> Itera
 def route(problem: Complementarity) -> Iterator[Stage]:
     """Ever more cautious runs of the interior-point method. Nearly all problems end in the first."""
     if not problem.traits.is_sparse and problem.shape[0] > tuning.RELAXED_ORDER:
-        yield Stage(InteriorPoint(tries_guess=True, condenses=True), tuning.CONDENSED_PATH)
+        yield Stage(InteriorPoint(tries_guess=True, eliminates=True), tuning.ELIMINATING_PATH)
     yield from interior_point(problem, tries_guess=True)
     yield from _member_by_member(
         problem,

@@ -13,9 +13,9 @@ import numpy as np
 from .._batch import where
 from .._linear import (
     LDL,
-    CondensedForm,
-    CondensedSystems,
     GeneralSystems,
+    NormalForm,
+    NormalSystems,
     QuasiDefiniteSystems,
     ShiftedSystems,
     ordered,
@@ -33,12 +33,12 @@ _CONSISTENT = 1e4  # a system whose residual stays at more roundings than this h
 
 @contextlib.contextmanager
 def shifted_systems(
-    problem: Complementarity, refines: bool = True, condenses: bool = False
+    problem: Complementarity, refines: bool = True, eliminates: bool = False
 ) -> Iterator[ShiftedSystems]:
     """The problem's linear systems. A symbolic factorisation is lent to one solve at a time, and kept for the next."""
     traits = problem.traits
-    if condenses:
-        yield _condensed(problem)
+    if eliminates:
+        yield _normal_systems(problem)
         return
     form = traits.symmetric_form if problem.batch == (1, 1) else None
     if form is None:
@@ -60,16 +60,16 @@ def shifted_systems(
             idle.append(ldl)
 
 
-def _condensed(problem: Complementarity) -> CondensedSystems:
+def _normal_systems(problem: Complementarity) -> NormalSystems:
     """In units in which the largest violation at the point nearest to 0 is 1."""
     unknowns = problem.traits.leading_unknowns
     assert unknowns is not None
-    form = problem.system.kept("condensed form", lambda: CondensedForm.of(problem.M, unknowns))
+    form = problem.system.kept("normal form", lambda: NormalForm.of(problem.M, unknowns))
     wide = form.M.backend
     nearest = problem.clip(problem.backend.xp.zeros_like(problem.b))
     violation = problem.bounds.violation(problem.backend, nearest, problem.M.matvec(nearest) - problem.b)
     drive = wide.max_abs(wide.cast(violation) * form.scale)
-    return CondensedSystems(form, wide.xp.where(drive > 0, drive, 1.0))
+    return NormalSystems(form, wide.xp.where(drive > 0, drive, 1.0))
 
 
 def solve_free_rows(
@@ -121,13 +121,13 @@ def active_set_step(
 class ActiveSet(Method):
     """Proximal active-set steps from a point that is near a solution."""
 
-    condenses: bool = False
+    eliminates: bool = False
 
     name = "interior-point"  # whose work it finishes
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
-        with shifted_systems(problem, condenses=self.condenses) as systems:
+        with shifted_systems(problem, eliminates=self.eliminates) as systems:
             while True:
                 x, _ = active_set_step(problem, systems, x, run.active)
                 yield Step(x)

@@ -47,7 +47,7 @@ class InteriorPoint(Method):
     widens: bool = True
     refines: bool = True
     sees_far: bool = False  # whether bounds that look like stand-ins for infinity have a barrier
-    condenses: bool = False  # whether the multipliers are eliminated, which needs a dense optimality system
+    eliminates: bool = False  # whether the multipliers are eliminated, which needs a dense optimality system
     # Whether it follows the path in one stretch, with one wait a step, and looks neither at the error nor for a proof.
     hurries: bool = False
 
@@ -71,12 +71,12 @@ class InteriorPoint(Method):
         assert isinstance(problem, Complementarity)
         backend = problem.backend
         if self.hurries:
-            with shifted_systems(problem, self.refines, self.condenses) as systems:
+            with shifted_systems(problem, self.refines, self.eliminates) as systems:
                 yield from self._steps(problem, systems, x, run)
             return
         best = x
         least_error = np.full(run.active.size, np.inf)
-        with shifted_systems(problem, self.refines, self.condenses) as systems:
+        with shifted_systems(problem, self.refines, self.eliminates) as systems:
             # The error may rise by any factor on the way, which the driver would take for divergence.
             for step in self._steps(problem, systems, x, run):
                 error = problem.error(step.x)

@@ -37,11 +37,22 @@ _CORRECTORS = 2
 
 
 class SparseInterior:
-    """It declines a matrix without a `Form`, or whose factors are costly. `nit` counts active-set steps too."""
+    """It declines a matrix without a `Form`, or whose factors are costly. `nit` counts active-set steps too.
 
-    def __init__(self, M: Any) -> None:
-        self._form = form_of(M if M.ndim == 2 else M[0])
+    It also declines a problem in which some unknowns have bounds, but no more than the `least_bounded` share.
+    """
+
+    def __init__(self, M: Any, least_bounded: float = 0.0) -> None:
+        self._M = M if M.ndim == 2 else M[0]
+        self._least_bounded = least_bounded
         self._idle: list[shifted.Shifted] = []  # each is lent to one solve at a time
+
+    @functools.cached_property
+    def _form(self) -> Form | None:
+        return form_of(self._M)
+
+    def _has_few_bounds(self, lower: Bound, upper: Bound) -> bool:
+        return self._least_bounded > 0 and 0 < np.mean(np.isfinite(lower) | np.isfinite(upper)) <= self._least_bounded
 
     @functools.cached_property
     def _elimination(self) -> Elimination:
@@ -52,8 +63,7 @@ class SparseInterior:
         self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None,
         rtol: float, atol: float, maxiter: int, single: bool,
     ) -> Answer | None:  # fmt: skip
-        form = self._form
-        if form is None:
+        if self._has_few_bounds(lower, upper) or (form := self._form) is None:
             return None
         table = np.empty((posed.ROWS, len(q)))
         problem = Posed(form.M, form.blocks, table)
@@ -85,7 +95,7 @@ class SparseInterior:
         return Answer(table[X] * table[X_UNIT], is_solved, nit, start_norm, residual_norm, w)
 
     def solve_many(self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *limits: Any) -> Answer | None:
-        if self._form is None or self._elimination.flops > _MOST_FLOPS:
+        if self._has_few_bounds(lower, upper) or self._form is None or self._elimination.flops > _MOST_FLOPS:
             return None
         return one_by_one(
             lambda _: self.solve, unanswered(len(q), q.shape[1], q.shape[1:]), (q, lower, upper, x0), *limits

@@ -34,7 +34,7 @@ def leading_unknowns(M: Operator) -> int | None:
     return n if bool(xp.all(excess <= 0)) else None
 
 
-class CondensedForm(NamedTuple):
+class NormalForm(NamedTuple):
     """`M` is the given matrix in the widest precision, with its rows and its columns times `scale`.
 
     `normals` is [I; C], and `signed` is [I; −C]. With the identity in them, no step has to split a vector.
@@ -48,7 +48,7 @@ class CondensedForm(NamedTuple):
     signs: Vectors  # 1 for an unknown, and −1 for a multiplier
 
     @classmethod
-    def of(cls, M: Operator, n: int) -> "CondensedForm":
+    def of(cls, M: Operator, n: int) -> "NormalForm":
         """The unknowns' units bring the largest entries of their rows near 1, and then the multipliers' do."""
         wide = M.backend.widest
         xp = wide.xp
@@ -68,11 +68,11 @@ class CondensedForm(NamedTuple):
         )
 
 
-class CondensedSystems:
+class NormalSystems:
     correctors = 0  # a solve is as many launches as the factorisation
     is_direct = True
 
-    def __init__(self, form: CondensedForm, size: Vectors) -> None:
+    def __init__(self, form: NormalForm, size: Vectors) -> None:
         """`size` is each member's drive, in the units of the form."""
         self.M = form.M
         self.x_unit = form.scale * size
@@ -88,10 +88,10 @@ class CondensedSystems:
             self._ridge = movable, _HELD * (1 - movable) + _RIDGE
         added = self._ridge[1] if D is None else D + self._ridge[1]
         weights = movable * added**self._exponents
-        solve_condensed = self._factor(P, normals, added**signs)
+        solve_normal = self._factor(P, normals, added**signs)
 
         def solve(r: Vectors, _: object) -> Vectors:
-            dx = solve_condensed(signed.rmatvec(weights * r))
+            dx = solve_normal(signed.rmatvec(weights * r))
             return weights * (normals.matvec(dx) - self._exponents * r)
 
         return solve
@@ -110,6 +110,6 @@ class CondensedSystems:
         return lambda r: xp.reshape(solve(xp.reshape(r, (g * s, 1, n))), (g, s, n))
 
 
-def condensed_entries(order: int, unknowns: int, batch: tuple[int, int]) -> int:
+def normal_entries(order: int, unknowns: int, batch: tuple[int, int]) -> int:
     """Of the arrays that a factorisation holds at once."""
     return math.prod(batch) * 2 * unknowns * (order + unknowns)
