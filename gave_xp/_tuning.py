@@ -38,7 +38,11 @@ CONDENSED_SHARE = 0.15
 # Its dense problem may have this order, or one whose cube is so many times the flops of the sparse factorisation.
 # A larger one costs more than the interior-point method.
 CONDENSED_ORDER = 400
-CONDENSED_FLOPS = 10
+CONDENSED_FLOPS = 20
+# A step of conjugate gradients within bounds, with its share of the finishing, takes as long as so many flops of that
+# factorisation for each entry. A solid seldom needs fewer steps than this.
+DESCENT_FLOPS_PER_ENTRY = 40
+LEAST_DESCENT_STEPS = 300
 # Beyond this condition number of LᵀL, a small gradient says too little about the residual of a regression.
 ILL_CONDITIONED_GRAM = 1e9
 # Up to this one, a solve with LᵀL leaves x about nine digits without being refined on L.

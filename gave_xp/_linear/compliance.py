@@ -61,7 +61,7 @@ def factorise(M: Any, form: SymmetricForm | None, fill: Fill, chosen: Indices) -
 
     n = M.shape[0]
     matrix, x_unit, w_unit = (form.matrix, form.x_unit, form.w_unit) if form else (M, np.ones(n), np.ones(n))
-    seconds = 2 * fill.flops / tuning.SUPERLU_FLOPS
+    seconds = (1 if form else 2) * fill.flops / tuning.SUPERLU_FLOPS
     _clock.require(seconds)
     ldl = build(matrix, form.signs, fill.order) if form and (build := kernels.sparse_ldl()) else None
     multipliers = chosen[matrix.diagonal()[chosen] == 0]

@@ -14,6 +14,8 @@ _BYTES_PER_ENTRY = 48  # in each of two factors: a value, an index, and SuperLU'
 _MESH_ENTRIES = 20
 _MESH_FLOPS = 15
 _TREE_FLOPS = 100  # for each entry, in a graph that is nearly a tree
+_MOST_SAVING = 5  # of an order by nodes, which takes a quarter of the flops on a mesh of cubes
+_MOST_NEIGHBOURS = 100  # a node of such a mesh has 81 at most. With many more, the graph's square costs too much.
 
 
 class Fill(NamedTuple):
@@ -55,6 +57,31 @@ def forecast(matrix: Any) -> Fill:
     most_flops = _TREE_FLOPS * matrix.nnz if is_hopeless_unless_tree else tuning.MOST_SPARSE_FLOPS
     counted = Fill(*count_fill(graph, most_flops))
     return counted if counted.flops <= most_flops else envelope
+
+
+def by_nodes(matrix: Any, plain: Fill) -> Fill:
+    """The `plain` forecast, or that for an order which keeps the unknowns of each node together, if it is less.
+
+    On a regular mesh many of an element's entries cancel, and minimum degree no longer sees which unknowns are alike.
+    They still have the same neighbours within two steps.
+    """
+    import scipy.sparse
+
+    is_worthwhile = tuning.slight_flops(matrix.nnz) < plain.flops < _MOST_SAVING * tuning.MOST_SPARSE_FLOPS
+    if not is_worthwhile or (count_fill := kernels.fill_counter()) is None:
+        return plain
+    n = matrix.shape[0]
+    graph = _graph(matrix)
+    if np.square(np.diff(graph.indptr), dtype=float).sum() > _MOST_NEIGHBOURS * graph.nnz:
+        return plain
+    sums = (graph @ graph) @ np.random.default_rng(0).integers(2**40, size=n)  # equal for equal sets
+    nodes = np.unique(sums, return_inverse=True)[1]
+    spread = scipy.sparse.csr_array((np.ones(n, bool), (np.arange(n), nodes)))
+    completed = spread @ (spread.T @ graph @ spread) @ spread.T
+    if completed.nnz == graph.nnz:
+        return plain
+    counted = Fill(*count_fill(completed.tocsr(), plain.flops))
+    return counted if counted.flops < plain.flops else plain
 
 
 def _graph(matrix: Any) -> Any:

@@ -14,6 +14,7 @@ from .._kernels import choose as kernels
 from .._kernels.answer import MOST_ITERATIONS
 from .._kernels.small import SmallProblems
 from .._linear.compliance import PANEL, Compliance, Factors, factorise
+from .._linear.fill import Fill, by_nodes
 from .._operators import Dense, Diagonal
 from .._problems import Complementarity, Problem
 from .._types import HostArray, Indices, Mask, Vectors
@@ -62,6 +63,14 @@ class Condensation(Method):
         backend = problem.backend
         is_candidate = (problem.lower > -_FAR) | (problem.upper < _FAR) | (problem.traits.survey.diagonal == 0)
         return np.flatnonzero(backend.get(is_candidate).any(axis=(0, 1)))
+
+    @staticmethod
+    def fill(problem: Complementarity) -> Fill:
+        """The forecast for its factors. Only the symmetric ones can be given an order."""
+        traits = problem.traits
+        if traits.symmetric_form is None:
+            return traits.fill
+        return problem.system.kept(by_nodes, lambda: by_nodes(problem.M.to_scipy(), traits.fill))
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
@@ -172,7 +181,6 @@ def _by_definition(S: HostArray, q: HostArray, lower: HostArray, upper: HostArra
 
 def _compliance(problem: Complementarity, chosen: Indices) -> Compliance | None:
     """That of the last solve. If other unknowns have bounds now, its factors still serve unless they have springs."""
-    traits = problem.traits
     kept: dict[bytes, Compliance | None] = problem.system.kept(Condensation.name, dict)
     known = kept.copy()  # another thread may change it
     if (key := chosen.tobytes()) in known:
@@ -182,7 +190,8 @@ def _compliance(problem: Complementarity, chosen: Indices) -> Compliance | None:
     if earlier is not None and np.isin(earlier.factors.springs, chosen).all():
         factors = earlier.factors
     else:
-        factors = factorise(problem.M.to_scipy().astype(np.float64), traits.symmetric_form, traits.fill, chosen)
+        M = problem.M.to_scipy().astype(np.float64, copy=False)
+        factors = factorise(M, problem.traits.symmetric_form, Condensation.fill(problem), chosen)
     kept.clear()
     compliance = kept[key] = factors and Compliance(factors, chosen)
     return compliance

@@ -10,6 +10,7 @@ from meshes import mesh, truss
 
 import gave_xp as gx
 from gave_xp._kernels.cpu.factorisations.ldl import SparseLDL
+from gave_xp._linear import fill
 
 
 def planted(K, floor, two_sided=False):
@@ -123,6 +124,33 @@ def test_a_prepared_solver_keeps_its_factors_and_columns(calls):
     fewer = np.where(x == lower, lower, -1e20)
     np.testing.assert_allclose(solver.solve(q, lower=fewer).x, x, atol=1e-9)
     assert None not in calls
+
+
+def solid(k):
+    """Three unknowns on each node of a cube. As in elasticity, two of them meet only along some diagonals."""
+    mass = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(k, k))
+    slope = sp.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(k, k)) / 3
+    blocks = [[[slope if a != b and axis in (a, b) else mass for axis in range(3)] for b in range(3)] for a in range(3)]
+    return sp.block_array([[sp.kron(x, sp.kron(y, z, "csr"), "csr") for x, y, z in row] for row in blocks]).tocsr()
+
+
+def test_a_solid_is_factorised_only_once_iterations_have_cost_as_much(monkeypatch):
+    monkeypatch.setattr(gx._tuning, "DESCENT_FLOPS_PER_ENTRY", 5)  # so that a small one will do
+    K = solid(9)
+    q, lower, _, x = planted(K, np.arange(81))
+    solver = gx.LCPSolver(K, lower=lower)
+    results = [solver.solve(q) for _ in range(4)]
+    assert results[0].method.startswith("projected-cg")
+    assert results[-1].method == "condensation"
+    np.testing.assert_allclose([result.x for result in results], [x] * 4, atol=1e-6)
+
+
+def test_an_order_by_nodes_saves_fill_where_entries_cancel():
+    K = solid(14)
+    plain = fill.forecast(K)
+    better = fill.by_nodes(K, plain)
+    assert better.flops < plain.flops / 1.5
+    np.testing.assert_array_equal(np.sort(better.order), np.arange(K.shape[0]))
 
 
 def test_threads_share_a_prepared_solver():
