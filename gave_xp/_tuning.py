@@ -194,8 +194,9 @@ ORDERS_PER_SOLVE = 60
 MANY_SOLVES = 32
 # Up to this order the factors of a dense pivoting step take under a gigabyte, and Ctrl-C is seen within seconds.
 PIVOTING_ORDER = 8000
-# The twins for a fit with weights, penalties or a total keep two matrices of this order, 64 MB, for each thread.
-GENERAL_FIT_COLUMNS = 2000
+# The twins for a fit with weights, penalties or a total reserve a Gram matrix of this order, 200 MB, for each thread.
+# Only the rows that they use are ever touched.
+GENERAL_FIT_COLUMNS = 5000
 # Beyond this order, one such fit is quicker by a few plain solves, whose Gram matrix BLAS forms.
 GENERAL_FIT_ORDER = 300
 # Up to this order compiled pivoting on a dense copy beats the set-up of any sparse method (contact).

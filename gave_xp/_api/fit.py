@@ -159,6 +159,9 @@ class _FitSolver(Prepared[RegressionResult]):
         bounds = load_bounds(given, layout, arrays["lower"], arrays["upper"], self._n)
         if terms["l1"] is not None and not bounds.are_standard and bool(xp.any((terms["l1"] > 0) & (bounds.lower < 0))):
             raise ValueError("l1 needs lower >= 0, since its penalty is l1·Σx; for either sign, fit with [L, −L]")
+        if terms["l1"] is not None and terms["total"] is not None:  # what all entries pay alike is then a constant
+            l1 = terms["l1"] - xp.min(terms["l1"], axis=-1, keepdims=True)
+            terms["l1"] = l1 if bool(xp.any(l1 > 0)) else None
         return GeneralFit(L=loaded.operators[0], c=c, bounds=bounds, **terms)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend, NumPyBackend
+from .._backends import NumPyBackend
 from .._batch import Layout, Members, where
 from .._driver.outcome import Outcome, Record, joined
 from .._kernels import choose as kernels
@@ -17,18 +17,16 @@ from .._problems.fit import GeneralFit, PlainForm, has_no_data, has_no_point
 from .._result import State, Status
 from .._types import Mask, Vectors
 from .._verify.base import precision_of
+from ..methods._multipliers import TotalSearch
 from . import rounds
 from .call import Call, Data
 from .loaded import Loaded
 
-# h, which is ρ over the longest column's length, by bits. On one face each round's step is at most 1/h² of the last,
-# and the Gram matrix loses a factor h² of accuracy.
-_HEAVINESS = {32: 1.5, 64: 10.0}
 # By this factor a plain solve is tighter than the fit's test, since the reference column's error adds to each other's;
-# and by as much again after each idle round.
+# and by as much again after every second idle round.
 _MARGIN = 4
 _MOST_ROUNDS = 60  # two or three are usual
-_PATIENCE = 4  # rounds in which neither the optimality nor the miss of the total has halved
+_PATIENCE = 6  # rounds in which neither the optimality nor the miss of the total has halved
 
 _NO_DATA = "No entry of c is left to fit, so x is NaN."
 _NO_POINT = "There is no solution: no x between the bounds adds up to total."
@@ -181,7 +179,7 @@ def _plain_form(loaded: Loaded, fit: GeneralFit) -> tuple[PlainForm, Loaded]:
     """A prepared solver keeps what it has built on the last matrix, while the same weights and l2 come again."""
     backend = precision_of(fit.L)
     # With this δ a round leaves √ε of the error in l1's term, times the face's squared condition number.
-    form = PlainForm(fit, backend, backend.eps**0.25, _HEAVINESS[backend.bits])
+    form = PlainForm(fit, backend, backend.eps**0.25, policy.heaviness(fit, backend))
     if fit.L is not loaded.operators[0] or fit.batch[0] > 1:
         return form, Loaded([form.matrix], loaded.kind)
     terms = (None if term is None else fit.L.backend.get(term).tobytes() for term in (fit.weights, fit.l2))
@@ -210,7 +208,7 @@ def _by_plain_form(
         aim = measured.aim
         outcome = outcome._replace(solved=measured.passes(), extra=measured.optimality())
 
-    last = None
+    search = TotalSearch(form)
     least = np.full((2, so_far.nit.size), np.inf)
     idle = np.zeros(so_far.nit.size, np.int64)
     status = np.zeros_like(idle)
@@ -223,7 +221,7 @@ def _by_plain_form(
         if not is_open.any():
             break
         right_side = form.right_side(x, aim)
-        share = 1.0 if fit.is_least_squares else 1 / _MARGIN ** (1 + int(idle[is_open].max()))
+        share = 1.0 if fit.is_least_squares else 1 / _MARGIN ** (1 + int(idle[is_open].max()) // 2)
         # An operator's test is one of norms, which the added rows would loosen.
         rtol = tolerances.rtol * share * (1.0 if form.matrix.has_entries else form.dilution(right_side))
         inner = dataclasses.replace(options, rtol=rtol, atol=0.0 if share < 1 else options.atol, maxiter=maxiter)
@@ -235,15 +233,14 @@ def _by_plain_form(
         solved, optimality = found.solved, found.extra
         miss = np.zeros(idle.size)
         if form.total is not None:
-            miss = abs(backend.read(_sum(backend, x) - form.total))
-            (x, aim), last = _towards_total(form, x, aim, last), (x, aim)
+            miss = abs(backend.read(search.shortfall(x)))
+            x, aim = search.step(x, aim)
         answer = fit.bounds.clip(given, given.narrow(x))
         if not fit.is_least_squares or backend is not given:
             measured = form.measure(plain.system, given, answer, tolerances)
             solved, optimality = measured.passes(), measured.optimality()
-            if aim is not None:  # at a vertex the sum does not answer to a small change of the multiplier
-                has_free = backend.xp.any(form.bounds.is_free(x), axis=-1, keepdims=True)
-                aim = backend.xp.where(has_free, aim, measured.aim)
+            if aim is not None:
+                aim = search.past_vertex(x, aim, measured.aim)
 
         errors = np.stack([optimality, miss])
         idle = np.where((errors < least / 2).any(axis=0), 0, idle + 1) + (status == Status.STALLED)
@@ -265,31 +262,3 @@ def _by_plain_form(
     status = np.where(outcome.solved, 0, np.where(status == Status.CONVERGED, Status.STALLED, status))
     reason = "" if outcome.solved.all() else outcome.reason
     return outcome._replace(status=status, residual_norm=fit.misfit(outcome.x), reason=reason)
-
-
-def _sum(backend: Backend, x: Vectors) -> Vectors:
-    return backend.xp.sum(x, axis=-1, keepdims=True)
-
-
-def _towards_total(
-    form: PlainForm, x: Vectors, aim: Vectors, last: tuple[Vectors, Vectors] | None
-) -> tuple[Vectors, Vectors]:
-    """From the plain answer for `aim`, and the `last` such pair: a point that meets the total, and the next aim.
-
-    On one face x is linear in the aim, so a secant step is exact. What it leaves is shared among the free entries.
-    """
-    backend = form.backend
-    xp = backend.xp
-    if last is not None:
-        step = (form.total - _sum(backend, x)) / _sum(backend, x - last[0])
-        step = xp.where(abs(step) <= 2 / _HEAVINESS[backend.bits] ** 2, step, 0.0)
-        aim = aim + step * (aim - last[1])
-        x = x + step * (x - last[0])
-    aim = aim + (form.total - _sum(backend, x))
-    x = form.bounds.clip(backend, x)
-    shortness = backend.max_abs(form.lengths) / (form.lengths + backend.eps * backend.max_abs(form.lengths))
-    shares = xp.where(form.bounds.is_free(x), xp.where(shortness > 0, shortness, 1.0) ** 2, 0.0)
-    shares = shares / (_sum(backend, shares) + backend.tiny)
-    for _ in range(2):  # the second makes up for the rounding of a large first
-        x = form.bounds.clip(backend, x + (form.total - _sum(backend, x)) * shares)
-    return x, aim

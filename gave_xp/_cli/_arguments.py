@@ -15,6 +15,7 @@ _EXAMPLES = f"""examples:
   gave-xp solve --A A.mtx --B 1 --b b.txt --json
   gave-xp solve --M M.csv --q q.csv --lower -1 --upper 1
   gave-xp solve --L data.mat:X --c data.mat:y --lam 0.1 --mu 10
+  gave-xp solve --L spectra.csv --c pixels.npy --total 1 --nan-policy omit
   gave-xp solve --P P.mtx --q q.txt --G G.mtx --h h.txt --lb 0
 
 {_EXIT_STATUS}"""
@@ -85,6 +86,12 @@ def _add_input_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--upper", metavar="FILE|NUMBER", type=_number_or_path, help="bounds on x (default: inf)")
     group.add_argument("--L", metavar="FILE", help="L in: minimise ||Lx - c|| over x between its bounds")
     group.add_argument("--c", metavar="FILE", help="c in that problem")
+    group.add_argument("--weights", metavar="FILE", help="for NNLS: the weight of each squared residual")
+    for option, meaning in (("l1", "the penalty on sum(x)"), ("l2", "the penalty on ||x||^2/2"), ("total", "sum(x)")):
+        group.add_argument(f"--{option}", metavar="FILE|NUMBER", type=_number_or_path, help=f"for NNLS: {meaning}")
+    group.add_argument(
+        "--nan-policy", choices=("raise", "omit"), default="raise", help="for NNLS: omit leaves out the NaNs of c"
+    )
     group.add_argument("--lam", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x > 0")
     group.add_argument("--mu", metavar="FILE|NUMBER", type=_number_or_path, help="for ridge: the penalty on x < 0")
     group.add_argument("--P", metavar="FILE", help="P in the program: minimise x'Px/2 + q'x")

@@ -24,7 +24,8 @@ def read_inputs(args: Namespace) -> dict[str, Part]:
         raise ValueError(
             "give a .mat or .npz file, or --A, --B and --b, or --M and --q, or --L and --c, or --P and --q"
         )
-    parts = read_parts(args.file, sources, TextOptions(args.decimal, args.header, args.row_labels))
+    options = TextOptions(args.decimal, args.header, args.row_labels, allows_nan=args.nan_policy == "omit")
+    parts = read_parts(args.file, sources, options)
     for role, part in parts.items():
         remark(f"{role}: {_sentence(part)}")
         for warning in _warnings(part):
@@ -57,6 +58,8 @@ def _sentence(part: Part) -> str:
         sentence += f", from {part.path}"
     if part.variable:
         sentence += f":{part.variable}"
+    if part.reading:
+        sentence += f"; {part.reading}"
     if skipped := part.contents.notes.skipped:
         sentence += f"; skipped {', '.join(skipped)}"
     return sentence

@@ -34,7 +34,13 @@ def solve(args: Namespace) -> int:
     if args.multipliers is not None and not is_program(parts):
         raise ValueError("--multipliers writes a program's z, y and z_box, so it needs a problem with P and q")
 
-    result, seconds = _run(arguments_of(parts), args)
+    arguments = arguments_of(parts)
+    if args.nan_policy == "omit":
+        if _solver_for(parts) is not gx.nnls:
+            raise ValueError("--nan-policy omit leaves out entries of c, so it needs an NNLS problem with L and c")
+        arguments["nan_policy"] = "omit"
+
+    result, seconds = _run(arguments, args)
     write_outputs(result, args)
     if args.json:
         descriptions = {role: describe(part) for role, part in parts.items()}

@@ -132,8 +132,11 @@ class Measured(NamedTuple):
 class PlainForm:
     """The plain problem of a fit that `shares_matrices`, in the precision of `backend`."""
 
-    def __init__(self, fit: GeneralFit, backend: Backend, proximal: float, heaviness: float) -> None:
-        """δ is `proximal` times its column's length, and ρ is `heaviness` times the longest column's."""
+    def __init__(self, fit: GeneralFit, backend: Backend, proximal: float, heaviness: float | None) -> None:
+        """δ is `proximal` times its column's length, and ρ is `heaviness` times the longest column's.
+
+        With None, ρ is so light that its row has the length 2 once the columns are scaled to the length 1.
+        """
         xp = backend.xp
         self.fit = fit
         self.backend = backend
@@ -157,7 +160,8 @@ class PlainForm:
                 self.delta = proximal * xp.where(self.lengths > 0, self.lengths, longest)
                 self.d = self.delta if self.d is None else _hypot(backend, self.delta, self.d)
             if fit.total is not None:
-                self.rho = heaviness * longest
+                inverses = xp.where(self.lengths > 0, longest / self.lengths, 1.0)
+                self.rho = (heaviness or 2 / _length(backend, inverses)) * longest
         self.matrix = stacked(L, self.d, self.rho)
         self.bounds = fit.bounds._replace(lower=backend.cast(fit.bounds.lower), upper=backend.cast(fit.bounds.upper))
         self.total = None if fit.total is None else backend.cast(fit.total)

@@ -30,6 +30,7 @@ class TextOptions:
     decimal: str | None = None
     header: bool | None = None
     row_labels: bool | None = None
+    allows_nan: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -19,18 +19,19 @@ class Form(NamedTuple):
 
 BOUNDS = ("lower", "upper")
 PENALTIES = ("lam", "mu")
+FIT_TERMS = ("weights", "l1", "l2", "total")  # of NNLS
 START = "x0"  # any problem may be given one, but it is never picked up from a file unasked
 
 EQUATION = Form(("A", "B", "b"))
 LCP = Form(("M", "q"), BOUNDS)
-REGRESSION = Form(("L", "c"), PENALTIES + BOUNDS)
+REGRESSION = Form(("L", "c"), PENALTIES + BOUNDS + FIT_TERMS)
 PROGRAM_MATRICES = ("P", "G", "A")  # a program needs one of them at least
 LIMITS = ("h", "h_lower", "lb", "ub")
 PROGRAM = Form(("q",), (*PROGRAM_MATRICES, "b", *LIMITS))
 FORMS = (EQUATION, LCP, REGRESSION, PROGRAM)
 
 MATRICES = ("P", "G", "A", "M", "L")
-MAY_BE_NUMBERS = ("B", *BOUNDS, *PENALTIES, *LIMITS)
+MAY_BE_NUMBERS = ("B", *BOUNDS, *PENALTIES, "l1", "l2", "total", *LIMITS)
 
 EXPECTED = "expected A, B and b, or M and q, or L and c, or P and q"
 
@@ -65,7 +66,8 @@ def forms_with(given: Collection[str]) -> list[Form]:
     if not forms:
         raise ValueError(
             f"{', '.join(given)} do not belong to one problem: expected A, B and b, or M and q with optional bounds, "
-            "or L and c with optional bounds or lam and mu, or P and q with optional G, h, h_lower, A, b, lb and ub"
+            "or L and c with optional bounds, weights, l1, l2 and total, or else lam and mu, "
+            "or P and q with optional G, h, h_lower, A, b, lb and ub"
         )
     return forms
 
@@ -87,6 +89,8 @@ def check_regression(roles: Collection[str]) -> None:
     penalties = [role for role in PENALTIES if role in roles]
     if bounds and penalties:
         raise ValueError(f"ridge regression takes no bounds, got {' and '.join(bounds)}")
+    if penalties and (terms := [role for role in FIT_TERMS if role in roles]):
+        raise ValueError(f"ridge regression takes no {' and no '.join(terms)}; leave out lam and mu for NNLS")
     if len(penalties) == 1:
         raise ValueError(f"ridge regression needs both lam and mu (--lam, --mu), got only {penalties[0]}")
 
@@ -96,8 +100,9 @@ def find_variables(contents: Contents, struct: str | None, given: Collection[str
     names = set(contents.names)
     prefix, form = _locate(contents, struct, given)
     variables = {}
+    is_ridge = any(role in given or prefix + role in names for role in PENALTIES)
     for role in form.roles:
-        if role in given:
+        if role in given or (is_ridge and role in FIT_TERMS):
             continue
         strays = sorted(names & {prefix + name for name in _OTHER_NAMES.get(role, ())})
         if prefix + role in names:

@@ -15,7 +15,15 @@ from ._open import choose_variable, open_contents, variables_named
 from ._text import AmbiguousCommaError
 
 _SUITESPARSE_MATRIX = "Problem.A"
-_ONE_FOR_EACH_COLUMN = (*BOUNDS, *PENALTIES, "lb", "ub", START)  # the other vectors have an entry for each row
+_ONE_FOR_EACH_COLUMN = (
+    *BOUNDS,
+    *PENALTIES,
+    "l1",
+    "l2",
+    "lb",
+    "ub",
+    START,
+)  # the other vectors have an entry for each row
 
 
 class Part(NamedTuple):
@@ -25,6 +33,7 @@ class Part(NamedTuple):
     path: PathLike | None
     variable: str
     contents: Contents
+    reading: str = ""  # how its batch was found, if that was not by leading dimensions
 
 
 def split_source(source: PathLike) -> tuple[PathLike, str | None]:
@@ -94,6 +103,27 @@ def check_matrix(role: str, part: Part) -> None:
     is_batch = len(shape) > 2 and part.contents.numpy_layout
     if len(shape) != 2 and not is_batch:
         raise ValueError(f"{part.path}: {role} must be a matrix, got shape {shape}")
+
+
+def as_batch(role: str, part: Part, matrix_shape: Shape) -> Part | None:
+    """Take a regression's c, weights or total for a batch, if its shape allows one reading only."""
+    array = part.value
+    shape = array.shape
+    if role not in ("c", "weights", "total") or len(matrix_shape) != 2:
+        return None
+    is_vector = len(shape) <= 2 and math.prod(shape) == max(shape, default=1)
+    if role == "total":
+        if math.prod(shape) == 1 or not isinstance(array, np.ndarray):
+            return None
+        return part._replace(value=array.reshape(-1) if is_vector else array)
+    m = matrix_shape[0]
+    if is_vector or (shape[0] == m) == (shape[-1] == m):
+        return None
+    if shape[-1] == m:
+        return part._replace(reading="" if part.contents.numpy_layout else f"read as a batch of vectors of length {m}")
+    moved = np.moveaxis(array, 0, -1) if isinstance(array, np.ndarray) else array.T.tocsr()
+    stored = " x ".join(map(str, shape))
+    return part._replace(value=moved, reading=f"stored as {stored}, and read as a batch with a member in each column")
 
 
 def fit_to_matrix(role: str, part: Part, matrix_role: str, matrix_shape: Shape) -> StoredArray | float:

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, cast
 from ._contents import Contents, PathLike, TextOptions
 from ._forms import (
     EXPECTED,
+    FIT_TERMS,
     LIMITS,
     MATRICES,
     MAY_BE_NUMBERS,
@@ -21,12 +22,12 @@ from ._forms import (
     is_program,
 )
 from ._open import open_contents
-from ._parts import Part, check_matrix, fit_to_matrix, matrix_for, read_part, split_source
+from ._parts import Part, as_batch, check_matrix, fit_to_matrix, matrix_for, read_part, split_source
 
 Source: TypeAlias = PathLike | float
 
 # The order in which the parts are read and returned. The matrices come first, since they say how to take the others.
-ROLES = (*MATRICES, "B", "b", "q", "c", "lower", "upper", "lam", "mu", *LIMITS, START)
+ROLES = (*MATRICES, "B", "b", "q", "c", "lower", "upper", "lam", "mu", *FIT_TERMS, *LIMITS, START)
 
 
 def read_problem(
@@ -43,6 +44,10 @@ def read_problem(
     c: PathLike | None = None,
     lam: PathLike | float | None = None,
     mu: PathLike | float | None = None,
+    weights: PathLike | None = None,
+    l1: PathLike | float | None = None,
+    l2: PathLike | float | None = None,
+    total: PathLike | float | None = None,
     P: PathLike | None = None,
     G: PathLike | None = None,
     h: PathLike | float | None = None,
@@ -60,12 +65,13 @@ def read_problem(
     ----------
     path : str or path-like, optional
         A ``.mat`` or ``.npz`` file that holds ``A``, ``B`` and ``b``; or ``M`` and ``q`` with optional ``lower`` and
-        ``upper``; or, failing those, ``L`` and ``c`` with optional ``lam`` and ``mu``; or, failing those too, ``q``
-        and any other arguments of `gx.solve_qp`. In a MAT-file they may be the fields of a struct, and ``"FILE:NAME"``
-        picks one of several structs.
-    A, B, b, M, q, lower, upper, L, c, lam, mu, P, G, h, h_lower, lb, ub, x0 : str or path-like, optional
+        ``upper``; or, failing those, ``L`` and ``c`` with any other arrays of `gx.nnls` or `gx.asymmetric_ridge`;
+        or, failing those too, ``q`` and any other arguments of `gx.solve_qp`. In a MAT-file they may be the fields of
+        a struct, and ``"FILE:NAME"`` picks one of several structs.
+    A, B, b, M, q, lower, upper, L, c, lam, mu, weights, l1, l2, total, P, G, h, h_lower, lb, ub, x0 : path, optional
         A file for one part, in any format that `read_array` takes, or ``"FILE:NAME"`` for a variable in it. `B`, the
-        bounds, the limits and the penalties may be numbers. A part given here completes or replaces what `path` holds.
+        bounds, the limits, the penalties and `total` may be numbers. A part given here completes or replaces what
+        `path` holds.
     decimal : {".", ","}, optional
         The decimal mark of delimited text. Needed only if a file can be read both ways.
     header, row_labels : bool, optional
@@ -104,6 +110,10 @@ def read_problem(
         "c": c,
         "lam": lam,
         "mu": mu,
+        "weights": weights,
+        "l1": l1,
+        "l2": l2,
+        "total": total,
         "P": P,
         "G": G,
         "h": h,
@@ -142,7 +152,8 @@ def read_parts(path: PathLike | None, sources: Mapping[str, Source | None], opti
             parts[role] = Part(float(source), None, "", Contents())
         else:
             matrix = parts.get(matrix_for(role, parts) or "")
-            parts[role] = read_part(cast(PathLike, source), role, options, matrix)
+            own = replace(options, allows_nan=options.allows_nan and role == "c")
+            parts[role] = read_part(cast(PathLike, source), role, own, matrix)
 
     try:
         return _fit_together(parts)
@@ -173,7 +184,8 @@ def _fit_together(parts: dict[str, Part]) -> dict[str, Part]:
         elif matrix_role is None:
             raise ValueError(f"{role} is given without {'A' if role == 'b' else 'G'}; expected both, or neither")
         elif part.path is not None:
-            part = part._replace(value=fit_to_matrix(role, part, matrix_role, parts[matrix_role].value.shape))
+            shape = parts[matrix_role].value.shape
+            part = as_batch(role, part, shape) or part._replace(value=fit_to_matrix(role, part, matrix_role, shape))
         fitted[role] = part
     return fitted
 

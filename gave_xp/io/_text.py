@@ -39,7 +39,7 @@ def read_text(texts: list[str], options: TextOptions) -> Contents:
 
     table = find_table(texts, options)
     mark = options.decimal or _decimal_mark(table)
-    rows = [_read_row(line, table, mark) for line in table.lines]
+    rows = [_read_row(line, table, mark, options.allows_nan) for line in table.lines]
     _check_widths(rows, table)
     note_gaps(texts, table)
     has_points = any("." in line.text for line in table.lines)
@@ -116,7 +116,7 @@ def _check_commas_separate(table: Table, example: Line) -> None:
         )
 
 
-def _read_row(line: Line, table: Table, mark: str) -> HostArray:
+def _read_row(line: Line, table: Table, mark: str, allows_nan: bool) -> HostArray:
     cells = table.cells(plain_spelling(line.text))
     while cells and not cells[-1]:  # a separator may end the line
         cells.pop()
@@ -128,7 +128,7 @@ def _read_row(line: Line, table: Table, mark: str) -> HostArray:
     except ValueError:
         raise _first_fault(line, table, mark) from None
     has_underscore = "_" in line.text and "_" in "".join(cells)  # float() reads 1_0 as 10
-    if not cells or has_underscore or np.isnan(row).any():
+    if not cells or has_underscore or (np.isnan(row).any() and not allows_nan):
         raise _first_fault(line, table, mark)
     return row
 

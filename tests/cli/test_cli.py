@@ -429,3 +429,33 @@ def test_a_program_that_may_mean_another_is_refused(run, variables, message):
     status, out, err = run("solve qp.mat")
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_a_fit_takes_weights_penalties_a_total_and_missing_values(run):
+    rng = np.random.default_rng(0)
+    L, c, weights, totals = rng.random((6, 3)), rng.random((4, 6)), rng.random(6), rng.random(4)
+    c[0, 0] = c[2, 3] = np.nan
+    for name, array in (("L", L), ("c", c.T), ("w", weights), ("t", totals)):
+        np.savetxt(f"{name}.csv", array, delimiter=",")
+    line = "solve --L L.csv --c c.csv --weights w.csv --total t.csv --l1 0.1 --l2 0.2 -o x.npy"
+    status, _, err = run(f"{line} --nan-policy omit")
+    assert status == 0
+    assert "c: 4 x 6, from c.csv; stored as 6 x 4, and read as a batch with a member in each column" in err
+    assert_allclose(np.load("x.npy"), gx.nnls(L, c, weights=weights, total=totals, l1=0.1, l2=0.2, nan_policy="omit").x)
+    assert run(line)[0] == 2
+    assert "needs an NNLS problem" in run("solve p.mat --nan-policy omit")[2]
+    assert "ridge regression takes no total" in run("solve --L L.csv --c w.csv --lam 1 --mu 1 --total 1")[2]
+
+
+def test_a_pixel_without_data_is_written_as_nan(run):
+    scipy.io.savemat("image.mat", {"L": np.eye(3), "c": [[1, np.nan], [0, np.nan], [0.5, np.nan]], "total": 1})
+    status, out, _ = run("solve image.mat --nan-policy omit --json -o x.csv")
+    assert (status, strict_json(out)["success"]) == (1, [True, False])
+    assert_allclose(np.loadtxt("x.csv", delimiter=","), [[0.75, 0, 0.25], [np.nan] * 3])
+
+
+def test_a_square_c_from_matlab_has_two_readings(run):
+    scipy.io.savemat("square.mat", {"L": np.eye(3), "c": np.ones((3, 3))})
+    status, _, err = run("solve square.mat")
+    assert status == 2
+    assert "c has shape (3, 3)" in err

@@ -63,9 +63,12 @@ class _Work(NamedTuple):
     free: Indices
 
     @classmethod
-    def of(cls, m: int, n: int) -> "_Work":
+    def of(cls, m: int, n: int, most_free: int) -> "_Work":
         width = padded(n)
-        sizes = dict.fromkeys(("w", "c", "r", "weighted"), padded(m)) | {"G": n * width, "R": width * width}
+        sizes = dict.fromkeys(("w", "c", "r", "weighted"), padded(m)) | {
+            "G": n * width,
+            "R": padded(min(n, most_free)) ** 2,
+        }
         arrays = {name: aligned_rows(1, sizes.get(name, width), np.float64)[0] for name in cls._fields}
         work = cls(**arrays | {"G": arrays["G"].reshape(n, width), "free": np.zeros(width, np.int64)})
         work.group[0] = -1
@@ -75,9 +78,10 @@ class _Work(NamedTuple):
 class GeneralFitTwin:
     """For a stack of matrices (g, m, n)."""
 
-    def __init__(self, L: HostArray, is_pivoting: bool) -> None:
+    def __init__(self, L: HostArray, is_pivoting: bool, most_free: int) -> None:
         groups, self._m, n = L.shape
         self._is_pivoting = is_pivoting
+        self._most_free = most_free
         self._columns = aligned_rows(groups * n, padded(self._m), np.float64).reshape(groups, n, -1)
         self._columns[..., : self._m] = L.transpose(0, 2, 1)
 
@@ -108,7 +112,7 @@ class GeneralFitTwin:
             try:
                 work = spare.pop()
             except IndexError:
-                work = _Work.of(m, n)
+                work = _Work.of(m, n, self._most_free)
             options = has_total, self._is_pivoting, rtol, atol, maxiter, single
             moves.append(_solve(self._columns, per_matrix, chosen, *own, *answer, work, *options))
             spare.append(work)
@@ -180,20 +184,23 @@ def _face_step(columns: HostArray, work: _Work, has_total: bool, shortfall: floa
     """The step from y to the least point of its face, at which the sum is larger by `shortfall`.
 
     Its entries go to `rhs`, and their columns to `free`, with the eliminated one last. Return their number, or −1 if
-    the factorisation fails; and the largest growth of a pivot's reciprocal.
+    they are too many or the factorisation fails; and the largest growth of a pivot's reciprocal.
     """
     G, g, free, rhs, lengths = work.G, work.g, work.free, work.rhs, work.lengths
     count = 0
     shortest = 0
     for j in span(len(columns)):
         if work.side[j] == _FREE:
-            if work.has_row[j] == 0:
-                _form_row(columns, work, j)
             free[count] = j
             shortest = count if lengths[j] < lengths[free[shortest]] else shortest
             count += 1
     if count == 0:
         return -1 if has_total else 0, 1.0
+    if count * count > len(work.R):
+        return -1, np.nan
+    for a in span(count):
+        if work.has_row[free[a]] == 0:
+            _form_row(columns, work, free[a])
     order = count - has_total
     k = free[shortest]
     share = 1.0 * has_total  # of column k, that is taken from each of the others
