@@ -74,3 +74,10 @@ def test_the_controller_keeps_its_limits_and_arrives(run):
 def test_gradient_descent_recovers_the_tension(run):
     example = run("learn_tension")
     assert example.tensions[-1] == pytest.approx(example.true_tension, rel=1e-3)
+
+
+def test_the_image_is_unmixed_wherever_it_has_data(run):
+    example = run("unmix")
+    assert (example.result.success == ~example.is_cloud).all()
+    assert example.difference < 1e-7
+    assert example.error < example.unweighted_error / 5
