@@ -1,5 +1,6 @@
 """One program in float64 NumPy and SciPy arrays, posed by compiled loops. A small one takes microseconds."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from .._types import Counts, HostArray
 from . import optimality
 from .conflicts import ConditionsSolver
 from .optimality import Arrays, Matrices, Sizes
-from .options import Options, parse
+from .options import Options
 
 _FLOAT64 = np.dtype(np.float64)
 _COMPRESSED = ("csr_array", "csr_matrix", "csc_array", "csc_matrix")
@@ -54,7 +55,7 @@ class PlainProgram:
         vectors = []
         for value, length, absent in zip(given, self._lengths, _ABSENT, strict=True):
             if type(value) is np.ndarray and value.dtype == _FLOAT64 and value.shape == (length,):
-                vectors.append(np.ascontiguousarray(value))
+                vectors.append(value if value.strides == (8,) else value.copy())
             elif value is None or (absent and type(value) in (float, int)):
                 make = _constant if length <= _KEPT_LENGTH else np.full
                 vectors.append(make(length, absent if value is None else float(value)))
@@ -80,7 +81,7 @@ class PlainProgram:
         conditions = self._conditions = _Conditions(ConditionsSolver.of(M, self._sizes, ranged), places, order)
         return conditions
 
-    def solve(self, given: tuple[Any, ...], options: Options, keywords: Any) -> QPResult | None:
+    def solve(self, given: tuple[Any, ...], options: Options, are_options_kept: bool) -> QPResult | None:
         n, m, p = self._sizes
         x0 = options.x0
         vectors = self._vectors(given + ((x0.x, x0.z, x0.y) if type(x0) is QPResult else (x0, None, None)))
@@ -92,11 +93,14 @@ class PlainProgram:
         while not self._twin.pose(*vectors, conditions.places, posed := np.empty((4, conditions.order))):
             conditions = self._conditions_with(vectors[1], vectors[2])
         if x0 is not None:
-            options = parse("solve_qp", keywords | {"x0": posed[3]})
+            options = dataclasses.replace(options) if are_options_kept else options
+            options.x0 = posed[3]
         try:
             found = conditions.solver._solve((posed[0], posed[1], posed[2]), options)
         except ValueError:
             return None
+        finally:
+            options.x0 = x0
 
         fields = vars(found)
         v = fields["x"]

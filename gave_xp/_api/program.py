@@ -72,6 +72,7 @@ class QPSolver:
     _sizes: tuple[Any, int, int]  # the number of unknowns is None if only q can tell it
     _conditions: _Conditions | None = None
     _plain: PlainProgram | None = None
+    _options: Any = None
     _has_copies = False
 
     def __init__(
@@ -108,10 +109,7 @@ class QPSolver:
     ) -> QPResult:
         """Solve for one set of vectors or a batch. Bounds and options given here replace the solver's own."""
         vectors = (q, h, h_lower, b, self._bounds[0] if lb is OWN else lb, self._bounds[1] if ub is OWN else ub)
-        if not options:
-            return self._solve(vectors, self._options, self._keywords)
-        keywords = self._keywords | options
-        return self._solve(vectors, parse("QPSolver.solve", keywords), keywords)
+        return self._solve(vectors, parse("QPSolver.solve", self._keywords | options) if options else self._options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_conditions", "_plain")}
@@ -176,12 +174,12 @@ class QPSolver:
 
     # Solving
 
-    def _solve(self, vectors: tuple[ArrayLike, ...], options: Options, keywords: Any) -> QPResult:
+    def _solve(self, vectors: tuple[ArrayLike, ...], options: Options) -> QPResult:
         if options.is_plain and not fallback.is_switched_off:
             try:
                 if self._plain is None and self._sizes[0] and all(map(is_plain_block, self._matrices)):
                     self._plain = PlainProgram(self._matrices, Sizes(*self._sizes))
-                if self._plain and (result := self._plain.solve(vectors, options, keywords)):
+                if self._plain and (result := self._plain.solve(vectors, options, options is self._options)):
                     return result
             except Exception as error:
                 if not fallback.recover_from(error):
@@ -304,7 +302,7 @@ def solve_qp(
     options = parse("solve_qp", keywords)
     solver = QPSolver.__new__(QPSolver)
     solver._take_matrices(P, G, A)
-    return solver._solve((q, h, h_lower, b, lb, ub), options, keywords)
+    return solver._solve((q, h, h_lower, b, lb, ub), options)
 
 
 def _as_block(name: str, value: ArrayLike) -> Any:

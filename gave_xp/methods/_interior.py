@@ -13,7 +13,7 @@ from .. import _clock
 from .._batch import where
 from .._bounds import FAR_BOUND
 from .._linear import ShiftedSystems
-from .._problems import Complementarity, Problem
+from .._problems import LCP, Complementarity, Problem
 from .._types import Counts, Mask, Numbers, Vectors
 from ._active_set import active_set_step, shifted_systems
 from ._base import Method, Run, Step
@@ -136,7 +136,9 @@ def _on_active_bounds(problem: Complementarity, point: PrimalDual) -> Vectors:
     side = point.active_bounds()
     push = backend.cast(abs(point.minus_w) * point.systems.w_unit)
     x = xp.where(side < 0, problem.lower - push, backend.cast(point.z * point.systems.x_unit))
-    return xp.where(side > 0, problem.upper + push, x) if problem.bounds.has_upper else x
+    if problem.bounds.has_upper:
+        x = xp.where(side > 0, problem.upper + push, x)
+    return xp.where(problem.test.drive > 0, x, problem.corner) if isinstance(problem, LCP) else x
 
 
 def _polish(problem: Complementarity, systems: ShiftedSystems, x: Vectors, wanted: Mask, run: Run) -> Iterator[Step]:

@@ -8,7 +8,7 @@ import numpy as np
 from .._batch import spread
 from .._bounds import FAR_BOUND
 from .._linear import ShiftedSystems
-from .._problems import Complementarity
+from .._problems import LCP, Complementarity
 from .._types import Array, Mask, Numbers, Vectors
 
 _TO_BOUNDARY = 0.99  # the share of the way to the nearest bound that a step may go
@@ -69,6 +69,8 @@ class PrimalDual:
         self.lower = backend.cast(problem.lower) / systems.x_unit + zero
         self.upper = backend.cast(problem.upper) / systems.x_unit + zero
         is_movable = self.lower < self.upper
+        if isinstance(problem, LCP):  # a block without a drive is solved by its corner, and by no point near that
+            is_movable = is_movable & (problem.test.drive > 0)
         self.movable = backend.cast(is_movable)
 
         bounds = self._by_side(self.lower, self.upper)

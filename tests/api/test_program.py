@@ -289,3 +289,11 @@ def test_a_program_with_bounds_alone_can_be_unbounded():
     result = quietly(gx.solve_qp, np.diag([1.0, 0]), np.array([1.0, -1]), lb=0)
     assert result.unsolvable
     assert result.message.endswith("x[1].")
+
+
+def test_a_part_that_nothing_drives_does_not_hide_a_conflict():
+    """The last unknown rests at 0 in a block of its own, where an interior point is never near a solution."""
+    n = 120
+    G = scipy.sparse.eye_array(n - 2, n) + scipy.sparse.eye_array(n - 2, n, k=1)
+    result = quietly(gx.solve_qp, scipy.sparse.eye_array(n), None, G, np.r_[-1, np.ones(n - 3)], lb=0)
+    assert (result.unsolvable, result.method.split()[-1]) == (True, "interior-point")

@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...._types import Counts, HostArray
-from ...answer import Answer, stretches
+from ...answer import Answer, stretches, unanswered
 from ..factorisations import cholesky
 from ..intrinsics import compile_compactly, floats_at, larger, smaller, span, upto
-from ..jit import inner, kernel, subroutine
+from ..jit import inner, kernel, pasted, subroutine
 from ..lcp import small
-from ..lcp.dense import as_rows
+from ..lcp.dense import as_rows, batch_answer, blank_outcomes
 from ..lcp.endings import HOPELESS, SOLVED, UNVERIFIED, Outcome
 from ..lcp.pivots import NOISE
 from ..lcp.quick_test import quick_test, violation
-from ..lcp.table import DIAGONAL, LOWER, ROWS, UPPER, Bound, Q, T, W, X, into_box, load_entry
+from ..lcp.table import DIAGONAL, LOWER, ROWS, UPPER, Bound, Q, T, W, X, into_box, load, load_entry
 from ..scalars import EPSILON
-from .interior import SparseInterior, as_vector
+from .interior import SparseInterior
 
 _MIRROR_RTOL = 1e-12  # the rounding of a product that formed P
 _LEAST_PIVOT = 1e-11  # of P's diagonal; under that, a round would gain too few digits
@@ -34,11 +34,11 @@ _MOST_INNER_STEPS = 1000
 _FEWEST_JOINING = 2  # a round adds no more constraints than can be independent, but always so many
 _SPARE_ROOM = 8  # in the working set, beyond the n constraints that can be independent and half as many again
 
-# The rows of `vectors`, by constraint. SIDE is −1 or 1 for a bound. A row of C has the first row that equals it as its
-# ORIGINAL, as a ranged row's second copy does, and the sum of its magnitudes as its LENGTH.
-_HAS_IMAGE, _SIDE, _MULTIPLIER, _URGENCY, _ORIGINAL, _LENGTH, _PRODUCT, _STEP = range(8)
+# The rows of `vectors`, by constraint. SIDE is −1 or 1 for a bound. A row of C has an ORIGINAL, which is itself unless
+# it is a ranged row's second copy; the sum of its magnitudes, its LENGTH; only zeros from its END on, as a controller's
+# have; and its PRODUCT with the x in MULTIPLIED. VIOLATED is a list, which URGENCY goes with.
+_HAS_IMAGE, _SIDE, _MULTIPLIER, _ORIGINAL, _LENGTH, _END, _PRODUCT, _MULTIPLIED, _VIOLATED, _URGENCY, _STEP = range(11)
 _GROUP, _HAS_FORM = range(2)  # in `state`: the matrix that the room is prepared for, and whether that succeeded
-_OUTCOME = 4  # numbers
 
 _pivot = subroutine(small.solve_one.py_func)
 
@@ -53,7 +53,6 @@ class Room(NamedTuple):
     matrix: HostArray  # the memory of its LCP
     dual_table: HostArray
     work: HostArray
-    table: HostArray  # of the whole problem
     state: Counts
 
 
@@ -62,7 +61,7 @@ def _room_for(order: int, n: int) -> Room:
     width = cholesky.padded(n)
     matrices = np.empty((width, width)), np.empty((order, n)), np.empty((_STEP + 1, order))
     small_lcp = np.empty(most * most), np.empty(ROWS * most), np.empty(small.work_shape(most))
-    return Room(*matrices, np.empty(most, np.int64), *small_lcp, np.empty((ROWS, order)), np.array([-1, 0]))
+    return Room(*matrices, np.empty(most, np.int64), *small_lcp, np.array([-1, 0]))
 
 
 @inner
@@ -83,15 +82,20 @@ def _prepare(M: HostArray, room: Room) -> bool:
             room.R[i, j] = M[i, j]
             has_form &= abs(M[i, j] - M[j, i]) <= _MIRROR_RTOL * abs(M[i, j])
     for i in span(n, order):
-        room.vectors[_LENGTH, i] = 0.0
+        length = 0.0
+        end = 0
         for j in span(n):
-            room.vectors[_LENGTH, i] += abs(M[i, j])
+            length += abs(M[i, j])
+            end = j + 1 if M[i, j] != 0 else end
             has_form &= M[i, j] + M[j, i] == 0
+        room.vectors[_LENGTH, i] = length
+        room.vectors[_END, i] = smaller(cholesky.padded(end), n)  # whole cache lines have no tail to finish
         for j in upto(n, order):
             has_form &= M[i, j] == 0
     original = n
     for i in span(order):
         room.vectors[_HAS_IMAGE, i] = False
+        room.vectors[_MULTIPLIED, i] = np.nan
         room.vectors[_ORIGINAL, i] = i
         if i > original and _are_equal(M[i], M[original], n):
             room.vectors[_ORIGINAL, i] = original
@@ -115,20 +119,28 @@ def _dot(u: HostArray, v: HostArray, n: int) -> float:
 def _evaluate_constraints(M: HostArray, room: Room, table: HostArray) -> None:
     """w and t in the rows of C. One that its multiplier's bound accounts for gets only a bound on its t."""
     n = room.images.shape[1]
-    products = room.vectors[_PRODUCT]
+    vectors = room.vectors
     largest = 0.0
+    is_new = False
     for j in span(n):
         largest = larger(largest, abs(table[X, j]))
+        is_new |= vectors[_MULTIPLIED, j] != table[X, j]
+        vectors[_MULTIPLIED, j] = table[X, j]
+    for i in span(n, len(M) * is_new):
+        original = int(vectors[_ORIGINAL, i])
+        vectors[_PRODUCT, i] = (
+            _dot(M[i], table[X], int(vectors[_END, i])) if original == i else vectors[_PRODUCT, original]
+        )
+    for i in upto(n, len(M)):
+        table[W, i] = vectors[_PRODUCT, i] + table[Q, i]
+        table[T, i] = vectors[_LENGTH, i] * largest + abs(table[Q, i])
     for i in span(n, len(M)):
-        original = int(room.vectors[_ORIGINAL, i])
-        products[i] = _dot(M[i], table[X], n) if original == i else products[original]
-        table[W, i] = products[i] + table[Q, i]
-        t = room.vectors[_LENGTH, i] * largest
-        if abs(table[W, i]) <= EPSILON * t or violation(table[X, i], table[W, i], table[LOWER, i], table[UPPER, i]):
-            t = 0.0
+        w = table[W, i]
+        if (abs(w) <= EPSILON * table[T, i]) | (violation(table[X, i], w, table[LOWER, i], table[UPPER, i]) != 0):
+            t = abs(table[Q, i])
             for j in upto(n):
                 t += abs(M[i, j] * table[X, j])
-        table[T, i] = t + abs(table[Q, i])
+            table[T, i] = t
 
 
 @subroutine
@@ -163,15 +175,19 @@ def _choose(table: HostArray, n: int, room: Room) -> tuple[int, int]:
         upper = table[UPPER, i]
         if i < n:
             is_active = vectors[_MULTIPLIER, i] != 0
-            urgency = larger(lower - x, x - upper) * table[DIAGONAL, i] / table[T, i]
+            excess = larger(lower - x, x - upper) * table[DIAGONAL, i]
             if not is_active:
                 vectors[_SIDE, i] = -1.0 if x <= lower else 1.0
-        else:
+        elif vectors[_LENGTH, i] > 0:
             vectors[_MULTIPLIER, i] = x
-            is_active = lower < x < upper and vectors[_LENGTH, i] > 0  # no multiplier could mend a row of zeros
-            urgency = violation(x, table[W, i], lower, upper) / table[T, i] * (vectors[_LENGTH, i] > 0)
-        vectors[_URGENCY, i] = urgency if urgency > NOISE and not is_active else 0.0
-        violated += vectors[_URGENCY, i] > 0
+            is_active = lower < x < upper
+            excess = violation(x, table[W, i], lower, upper)
+        else:
+            continue  # no multiplier could mend a row of zeros
+        if excess > NOISE * table[T, i] and not is_active:
+            vectors[_VIOLATED, violated] = i
+            vectors[_URGENCY, violated] = excess / table[T, i]
+            violated += 1
         if is_active:
             if count == len(room.members):
                 return -1, 0
@@ -179,13 +195,10 @@ def _choose(table: HostArray, n: int, room: Room) -> tuple[int, int]:
             count += 1
     for _ in span(smaller(violated, smaller(larger(n - count, _FEWEST_JOINING), len(room.members) - count))):
         worst = 0
-        most = 0.0
-        for i in span(table.shape[1]):
-            if vectors[_URGENCY, i] > most:
-                most = vectors[_URGENCY, i]
-                worst = i
+        for k in span(violated):
+            worst = k if vectors[_URGENCY, k] > vectors[_URGENCY, worst] else worst
         vectors[_URGENCY, worst] = 0.0
-        room.members[count] = worst
+        room.members[count] = int(vectors[_VIOLATED, worst])
         count += 1
     return count, violated
 
@@ -312,32 +325,39 @@ def _solve(M: HostArray, table: HostArray, room: Room, rtol: float, atol: float,
 
 
 @kernel
-def _solve_members(
-    M: HostArray, q: HostArray, lower: HostArray, upper: HostArray, x0: HostArray, out: HostArray, room: Room,
-    first: int, count: int, rtol: float, atol: float, maxiter: int, single: bool,
-) -> None:  # fmt: skip
-    """Solve `count` members from `first` on. The bounds and x0 have a row for every member, or one for all.
-
-    `out` has a row for each member, with x, w and the outcome.
-    """
+def _solve_one(
+    M: HostArray, group: int, table: HostArray, room: Room, rtol: float, atol: float, maxiter: int, single: bool
+) -> Outcome:
+    """With that group's matrix."""
     compile_compactly()
-    order = q.shape[1]
-    table = room.table
+    if room.state[_GROUP] != group:
+        room.state[_GROUP] = group
+        room.state[_HAS_FORM] = _prepare(M[group], room)
+    if not room.state[_HAS_FORM]:
+        return HOPELESS, 0, np.nan, np.nan
+    return _solve(M[group], table, room, rtol, atol, maxiter, single)
+
+
+_solve_member = pasted(_solve_one)
+
+
+@kernel
+def _solve_batch(
+    first: int, count: int, table: HostArray, room: Room, M: HostArray,
+    q: HostArray, lower: HostArray, upper: HostArray, x0: HostArray, x: HostArray, w: HostArray, outcomes: HostArray,
+    rtol: float, atol: float, maxiter: int, single: bool,
+) -> None:  # fmt: skip
+    """Solve `count` members from `first` on. The bounds and x0 have a row for every member, or one for all."""
+    compile_compactly()
     for k in span(first, first + count):
-        group = k * len(M) // len(q)
-        if room.state[_GROUP] != group:
-            room.state[_GROUP] = group
-            room.state[_HAS_FORM] = _prepare(M[group], room)
-        outcome = (HOPELESS, 0, np.nan, np.nan)
-        if room.state[_HAS_FORM]:
-            for i in span(order):
-                own = lower[k * (len(lower) > 1), i], upper[k * (len(upper) > 1), i], x0[k * (len(x0) > 1), i]
-                load_entry(table, i, q[k, i], *own, single)
-            outcome = _solve(M[group], table, room, rtol, atol, maxiter, single)
-        for i in span(order):
-            out[k, i] = table[X, i] if outcome[0] < HOPELESS else np.nan
-            out[k, order + i] = table[W, i]
-        out[k, 2 * order], out[k, 2 * order + 1], out[k, 2 * order + 2], out[k, 2 * order + 3] = outcome
+        for i in span(q.shape[1]):
+            own = lower[k * (len(lower) > 1), i], upper[k * (len(upper) > 1), i], x0[k * (len(x0) > 1), i]
+            load_entry(table, i, q[k, i], *own, single)
+        outcome = _solve_member(M, k * len(M) // len(q), table, room, rtol, atol, maxiter, single)
+        outcomes[0, k], outcomes[1, k], outcomes[2, k], outcomes[3, k] = outcome
+        for i in span(q.shape[1]):
+            x[k, i] = table[X, i]
+            w[k, i] = table[W, i]
 
 
 class DualPivoting:
@@ -360,17 +380,16 @@ class DualPivoting:
 
     def solve(self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *limits: Any) -> Answer | None:
         order = len(q)
-        vectors = [as_vector(vector, order)[None] for vector in (q, lower, upper, 0.0 if x0 is None else x0)]
-        out = np.empty((1, 2 * order + _OUTCOME))
+        table = np.empty((ROWS, order))
+        load(table, q, lower, upper, 0.0 if x0 is None else x0, limits[-1])
         room = self._borrow_room()
-        _solve_members(self._M, *vectors, out, room, 0, 1, *limits)
+        ending, nit, start_norm, residual_norm = _solve_one(self._M, 0, table, room, *limits)
         self._idle.append(room)
-        ending, nit, start_norm, residual_norm = out[0, -_OUTCOME:].tolist()
         if ending >= HOPELESS:
             return None
-        x = out[0, :order]
+        x = table[X]
         is_solved = ending == SOLVED or (nit > 0 and self._passes_second_test(q, lower, upper, x, *limits))
-        return tuple.__new__(Answer, (x, is_solved, int(nit), start_norm, residual_norm, out[0, order:-_OUTCOME]))
+        return tuple.__new__(Answer, (x, is_solved, nit, start_norm, residual_norm, table[W]))
 
     def _passes_second_test(
         self, q: HostArray, lower: Bound, upper: Bound, x: HostArray, rtol: float, atol: float, _: int, single: bool
@@ -383,12 +402,11 @@ class DualPivoting:
     def solve_many(self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *limits: Any) -> Answer:
         members, order = q.shape
         vectors = [as_rows(vector, order) for vector in (q, lower, upper, 0.0 if x0 is None else x0)]
-        out = np.full((members, 2 * order + _OUTCOME), np.nan)
-        out[:, -_OUTCOME:-2] = HOPELESS, 0
+        whole = unanswered(members, order, (order,))
+        outcomes = blank_outcomes(members)
+        table = np.empty((ROWS, order))
         room = self._borrow_room()
         for first, count in stretches(members, order * order):
-            _solve_members(self._M, *vectors, out, room, first, count, *limits)
+            _solve_batch(first, count, table, room, self._M, *vectors, whole.x, whole.extra, outcomes, *limits)
         self._idle.append(room)
-        x, w = (np.ascontiguousarray(out[:, start : start + order]) for start in (0, order))
-        endings, nit, start_norms, residual_norms = np.ascontiguousarray(out[:, -_OUTCOME:].T)
-        return Answer(x, endings == SOLVED, nit.astype(np.int64), start_norms, residual_norms, w)
+        return batch_answer(whole, outcomes)
