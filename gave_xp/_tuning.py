@@ -76,6 +76,8 @@ PIVOTING = Budget(limit=15, patience=4)
 PEACEMAN_RACHFORD = Budget(limit=1500, patience=200, forecast=True)
 # Multigrid, set-up included, costs as much as so many sweeps (specialists, obstacle-2d and obstacle-3d).
 SWEEPS_BEFORE_MULTIGRID = Budget(limit=300, patience=300, forecast=True)
+GRADIENTS_BEFORE_MULTIGRID = Budget(limit=600, patience=100, forecast=True, first_forecast=60)
+LEAST_GRADIENT_CURVATURE = 1e-3  # with less than this, eight digits take more steps than that
 # Where multigrid is not to be had, Newton's method on Krylov solves costs as much as so many.
 SWEEPS_BEFORE_NEWTON = Budget(limit=2000, patience=300, forecast=True)
 # So it does in Jacobi's sweeps, which a device takes in under a tenth of the launches of a coloured one.
@@ -86,6 +88,16 @@ SWEEPS_BEFORE_BAND = Budget(limit=100, patience=30, forecast=True)
 STEPS_BEFORE_MULTIGRID = Budget(limit=400, patience=150, forecast=True, first_forecast=72)
 # A round is four cycles. The error may rest for several while the active set is found, and only then falls fast.
 MULTIGRID = Budget(limit=40, patience=10, forecast=True, first_forecast=20)
+# Forming LᵀL and factorising it some times costs as much as so many steps.
+# The first hundred are spent on finding the face, and say little of the rate.
+PRODUCTS_BEFORE_FACTORS = Budget(limit=3000, patience=150, forecast=True, first_forecast=120)
+# On a degenerate problem the error falls as a power of the steps, by fits and starts. That reaches a loose tolerance.
+LOOSE_TOLERANCE = 1e-6
+LOOSE_GRADIENTS = Budget(limit=3000, patience=500)
+# With rows no longer than this, factorising the band of LᵀL costs about ten products.
+BANDED_GRAM_SPAN = 64
+# So many for each node across a mesh bring the free boundary near its place.
+GRADIENT_STEPS_PER_NODE = 25
 # Descent finds the face of a local minimum in a few hundred products, and its digits in as many again.
 DESCENT = Budget(limit=5000, patience=500)
 # From a point within tolerance, the active set is right or nearly so.
@@ -284,6 +296,9 @@ FUSED_MEMBER_STEPS = 20
 SUPERLU_FLOPS = 3e9  # a second
 # For each entry of the matrices: equilibration, the search for blocks, and the full test.
 STUDY_SECONDS_PER_ENTRY = 4e-8
+# For each row and each column of every member: posing, steering and the full test, with so many products.
+STUDY_SECONDS_PER_ROW = 1e-6
+STUDY_PRODUCTS = 12
 # A compiled solve on the host, with its transfers, for each entry of each member's matrix (specialists); and the least
 # that the launches and waits of a solve in array-API code take on a device, by its model.
 HOST_SECONDS_PER_ENTRY = 4e-9

@@ -14,7 +14,7 @@ from .._batch import Layout
 from .._clock import Clock
 from .._derivatives import Solution, Solved, attach, prepare, transformed
 from .._driver.attempts import Attempts, Found
-from .._driver.outcome import Outcome, joined
+from .._driver.outcome import Outcome
 from .._kernels import choose as kernels
 from .._kernels import fallback
 from .._operators import Fingerprint, Operator
@@ -218,8 +218,7 @@ class Prepared(Generic[_Result]):
     def _outcome(self, call: Call, loaded: Loaded, earlier_solves: int, found: Found | None) -> Outcome:
         if not is_sparse(call.arrays[self._vector_names[0]]):
             return rounds.solve(call, loaded, self._data(call), earlier_solves, found)
-        parts = panels.of(call, (*self._vector_names, "x0"))
-        return joined(call.given, [rounds.solve(part, loaded, self._data(part), earlier_solves) for part in parts])
+        return panels.solve(call, loaded, (*self._vector_names, "x0"), self._data, earlier_solves)
 
     def _data(self, call: Call) -> Data:
         given, layout, arrays, _, _ = call

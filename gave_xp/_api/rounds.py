@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _clock
 from .. import _tuning as tuning
 from .._backends import NumPyBackend
 from .._batch import Members
@@ -31,6 +32,8 @@ def solve(call: Call, loaded: Loaded, data: Data, earlier_solves: int, found: Fo
         found = found or _attempted(call, loaded, data, earlier_solves)
         first = found and _outcome_of(call, found, data)
         tried = found.tried if found else set()
+        if loaded.operators[0].storage is Storage.SPARSE and not tried:
+            first = _as_given(call, loaded, data)
     elif _goes_to_host(call, loaded, count):
         return _on_host(call, loaded, data, earlier_solves)
     else:
@@ -46,7 +49,8 @@ def solve(call: Call, loaded: Loaded, data: Data, earlier_solves: int, found: Fo
         members = Members(given, data.right_side.shape[:2], np.flatnonzero(~first.solved))
         loaded, data = loaded.select(members), data.select(members)
     so_far = first if members is None else first.of(members)
-    if not given.on_host and _goes_to_host(call, loaded, data.max_abs.size):
+    needs_factors = loaded.operators[0].storage is Storage.DEVICE_SPARSE and kernels.may_compile()
+    if not given.on_host and (needs_factors or _goes_to_host(call, loaded, data.max_abs.size)):
         return first.followed_by(_on_host(call, loaded, data, 0, so_far), members)
     return first.followed_by(_studied(call, loaded, data, so_far, tried), members)
 
@@ -68,12 +72,26 @@ def _studied(
     """On the equilibrated problem, under the full test; unless there is no time left for a large one."""
     kind = loaded.kind
     tolerances = call.options.tolerances(call.given)
-    entries = sum(M.groups * M.entries for M in loaded.operators)
-    if kind.pose_unstudied and not call.clock.fits(entries * tuning.STUDY_SECONDS_PER_ENTRY):
+    try:
+        if kind.pose_unstudied:
+            _clock.require(_study_seconds(loaded.operators, data.max_abs.size))
+        with _clock.running(call.clock if kind.pose_unstudied else _clock.UNLIMITED):
+            problem = kind.pose(loaded.system, call.given, data, tolerances)
+    except _clock.OutOfTime:
+        assert kind.pose_unstudied is not None
         size_of(kind.matrix_name, loaded.operators[0])
         problem = kind.pose_unstudied(loaded.unstudied, call.given, data, tolerances)
         return drive(call, problem, data.x0, earlier, is_late=True)
-    return drive(call, kind.pose(loaded.system, call.given, data, tolerances), data.x0, earlier, tried)
+    return drive(call, problem, data.x0, earlier, tried)
+
+
+def _study_seconds(operators: list[Operator], members: int) -> float:
+    if not operators[0].backend.is_cpu:
+        return 0.0
+    entries = sum(M.groups * M.entries for M in operators)
+    rows = members * sum(operators[0].shape)
+    products = tuning.host_seconds(tuning.STUDY_PRODUCTS * 2 * (members - operators[0].groups) * operators[0].entries)
+    return entries * tuning.STUDY_SECONDS_PER_ENTRY + rows * tuning.STUDY_SECONDS_PER_ROW + products
 
 
 # The host, for a device's problem
@@ -97,6 +115,12 @@ def _on_host(call: Call, loaded: Loaded, data: Data, earlier_solves: int, earlie
 
 
 # The compiled attempts
+
+
+def by_twins(call: Call, loaded: Loaded, data: Data) -> Outcome | None:
+    """That round alone."""
+    found = _attempted(call, loaded, data, 0)
+    return found and _outcome_of(call, found, data)
 
 
 def _attempted(call: Call, loaded: Loaded, data: Data, earlier_solves: int) -> Found | None:

@@ -173,6 +173,10 @@ class Backend:
         """base + left·right entry by entry, or with a `sign` of −1 the difference. It is one launch where it can be."""
         return base + left * right if sign > 0 else base - left * right
 
+    def along(self, start: Array, end: Array, share: Array) -> Array:
+        """start + share·(end − start), which is `start` itself for a share of 0. It is one launch where it can be."""
+        return start + share * (end - start)
+
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return self.xp.take(array, index, axis=axis)
 

@@ -156,6 +156,9 @@ class TorchBackend(Backend):
     def multiply_add(self, base: Array, left: Array, right: Array, sign: int = 1) -> Array:
         return torch.addcmul(base, left, right, value=sign)
 
+    def along(self, start: Array, end: Array, share: Array) -> Array:
+        return torch.lerp(start, end, share)
+
     def take(self, array: Array, index: Array, axis: int) -> Array:
         return torch.index_select(array, axis, index)
 

@@ -243,6 +243,26 @@ def small_systems(P: Operator, count: int) -> twins.SmallSystems | None:
     return twins.solve_small_systems if _compiles(P) and is_many_small else None
 
 
+def _has_one_pass(L: Operator, z: Vectors) -> bool:
+    return _is_large_sparse(L) and z.shape[:2] == (1, 1)
+
+
+def misfit_descent(L: Operator, c: Vectors, z: Vectors) -> Vectors:
+    """Lᵀ(c − Lz)."""
+    if not _has_one_pass(L, z):
+        return L.rmatvec(L.residual(c, z))
+    backend = L.backend
+    descent = _compiled("misfit", "descent")(L.to_scipy(), backend.get(c)[0, 0], backend.get(z)[0, 0])
+    return backend.put(descent[None, None])
+
+
+def gram_product(L: Operator, z: Vectors) -> Vectors:
+    """LᵀLz."""
+    if not _has_one_pass(L, z):
+        return L.rmatvec(L.matvec(z))
+    return -misfit_descent(L, L.backend.full((1, 1, L.shape[0]), 0), z)
+
+
 def survey(M: Operator) -> reference_survey.Survey:
     if _is_large_sparse(M) and M.backend.bits == 64:
         return twins.survey(M)[0]

@@ -1,7 +1,7 @@
 """Matrices, however they are stored. They act on (g, s, length) vectors: see `gave_xp._batch`."""
 
 from .base import Operator, Rows, Storage
-from .composite import gram, shifted, side_by_side, with_columns_mapped
+from .composite import gram, gram_bounds, shifted, side_by_side, with_columns_mapped
 from .dense import Dense, spectral_norm_squared
 from .device_sparse import DeviceSparse
 from .diagonal import Diagonal
@@ -24,6 +24,7 @@ __all__ = [
     "Streamed",
     "dominant_eigenvalue",
     "gram",
+    "gram_bounds",
     "shifted",
     "side_by_side",
     "spectral_norm_squared",

@@ -90,6 +90,9 @@ class Operator:
         """diag(rows) M diag(columns), for factors (g, 1, m) and (g, 1, n)."""
         raise NotImplementedError
 
+    def with_scaled_columns(self, columns: Vectors) -> "Operator":
+        return self.scaled(self.backend.full((1, 1, self.shape[0]), 1), columns)
+
     def divided(self, divisor: Factor) -> "Operator":
         """The matrix over a number, or over one (g, 1, 1) for each group."""
         return self.entrywise(lambda entries: entries / divisor)

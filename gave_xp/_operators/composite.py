@@ -8,11 +8,27 @@ from .._types import Vectors
 from .base import Entrywise, Factor, Operator, Storage
 from .dense import Dense
 from .diagonal import Diagonal
+from .power import eigenvalue_bound
 
 
 def gram(L: Operator) -> Operator:
     """LᵀL."""
     return L.formed_gram() or _Product(L, L)
+
+
+def gram_bounds(L: Operator, magnitudes: Operator, lengths: Vectors) -> Vectors:
+    """A positive diagonal that bounds LᵀL from above, and follows the units of the columns, which have `lengths`."""
+    backend = L.backend
+    xp = backend.xp
+    lengths = xp.where(lengths > backend.tiny, lengths, 1.0)
+    bounds = lengths * lengths
+    if L.has_entries:  # Gershgorin's bound, which is tight unless signs cancel
+        bounds = xp.maximum(bounds, lengths * magnitudes.rmatvec(magnitudes.matvec(1 / lengths)))
+    if magnitudes is L:
+        return bounds
+    scale = bounds**-0.5
+    share = eigenvalue_bound(backend, lambda v: scale * L.rmatvec(L.matvec(scale * v)), bounds.shape) + backend.eps
+    return bounds * (xp.clip(share, max=1.0) if L.has_entries else share)
 
 
 def shifted(M: Operator, diagonal: Vectors) -> Operator:
@@ -77,11 +93,6 @@ class _Product(_Composite):
 
     def divided(self, divisor: Factor) -> Operator:
         return _Product(self.first.divided(divisor), self.second)
-
-    def row_bounds(self) -> Vectors:
-        if self.has_entries:
-            return super().row_bounds()
-        return self.second.norm_squared()  # ‖L‖₂² bounds LᵀL too
 
     def scaled(self, rows: Vectors, columns: Vectors) -> Operator:
         ones = self.backend.full((1, 1, self.first.shape[0]), 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import Backend, NumPyBackend
+from .._backends import Backend, NumPyBackend, csr_parts
 from .._backends.base import LARGEST_INT32
 from .._types import Array, Indices, Matrices, Shape, Vectors
 from .base import Entrywise, Operator, Rows, Storage
@@ -54,6 +54,7 @@ class DeviceSparse(Operator):
     """Values, column indices and row pointers on a device."""
 
     storage = Storage.DEVICE_SPARSE
+    _origin: tuple["DeviceSparse", Entrywise] | None = None  # the matrix that it is a function of, entry by entry
 
     def __init__(self, backend: Backend, data: Array, pattern: _Pattern) -> None:
         self.backend = backend
@@ -79,6 +80,9 @@ class DeviceSparse(Operator):
 
     @functools.cached_property
     def transpose(self) -> Any:
+        if self._origin is not None and "transpose" in vars(self._origin[0]) and self._origin[0].transpose is not None:
+            data, indices, pointers = csr_parts(self._origin[0].transpose)  # which spares a sort
+            return self.backend.csr(self._origin[1](data), indices, pointers, self.shape[::-1])
         # A copy needs as much room again while it is sorted.
         return self.backend.csr_transpose(self.matrix, self._has_room(2 * (self.backend.bits // 8 + _INDEX_BYTES)))
 
@@ -120,7 +124,13 @@ class DeviceSparse(Operator):
         new_backend = backend or self.backend
         if not self._has_room(new_backend.bits // 8):
             return _DeferredSparse(self, lambda panel, _: panel.entrywise(function, backend))
-        return DeviceSparse(new_backend, function(self.data), self._pattern)
+        edited = DeviceSparse(new_backend, function(self.data), self._pattern)
+        edited._origin = self, function
+        return edited
+
+    def magnitudes(self) -> Operator:
+        """The matrix itself where it can be, which spares a copy, and another of the transpose."""
+        return self if self.entries and bool(self.backend.xp.min(self.data) >= 0) else self.entrywise(abs)
 
     def scaled(self, rows: Vectors, columns: Vectors) -> Operator:
         backend = self.backend

@@ -9,14 +9,12 @@ import numpy as np
 from .._backends import Backend, Products
 from .._types import Array, Matrices, Vectors
 from .base import Entrywise, Factor, Operator, Rows, Storage
-from .power import dominant_eigenvalue
+from .power import eigenvalue_bound
 
 # Random products that estimate the columns' lengths, and the factor within which all estimates then lie.
 _LENGTH_PROBES = 16
 _LENGTH_NOISE = 4
-# The power method only sets units and step sizes here, and the margin makes up for its early end.
-_NORM_STEPS = 8
-_NORM_MARGIN = 1.25
+_PROBED_ENTRIES = 2**22  # up to so many, all the probes are held at once
 
 
 class _Calls:
@@ -125,6 +123,9 @@ class MatrixFree(Operator):
     def scaled(self, rows: Vectors, columns: Vectors) -> "MatrixFree":
         return self._with_factors(_times(self.row_factors, rows), _times(self.column_factors, columns))
 
+    def with_scaled_columns(self, columns: Vectors) -> "MatrixFree":
+        return self._with_factors(self.row_factors, _times(self.column_factors, columns))
+
     def divided(self, divisor: Factor) -> "MatrixFree":
         return self._with_factors(self.row_factors / divisor, self.column_factors)
 
@@ -151,16 +152,16 @@ class MatrixFree(Operator):
         return _Envelope(self)
 
     def row_bounds(self) -> Vectors:
-        probe = self.backend.probe((1, 1, self.shape[1]))
-        return _NORM_MARGIN * dominant_eigenvalue(self.backend, self.matvec, probe, _NORM_STEPS)
+        return eigenvalue_bound(self.backend, self.matvec, (1, 1, self.shape[1]))
 
     def lengths(self, axis: int) -> Vectors:
         """Estimates: for a standard normal v, each entry of Mv has its row's squared length as its variance."""
         product = self.matvec if axis == 1 else self.rmatvec
-        normal = self.backend.normal(np.random.default_rng(0))
-        squares = sum(product(normal((1, 1, self.shape[axis]))) ** 2 for _ in range(_LENGTH_PROBES))
         xp = self.backend.xp
-        lengths = xp.sqrt(squares / _LENGTH_PROBES)
+        normal = self.backend.normal(np.random.default_rng(0))
+        at_once = _LENGTH_PROBES if _LENGTH_PROBES * self.entries <= _PROBED_ENTRIES else 1
+        images = (product(normal((1, at_once, self.shape[axis]))) for _ in range(_LENGTH_PROBES // at_once))
+        lengths = xp.sqrt(sum(xp.sum(image * image, axis=1, keepdims=True) for image in images) / _LENGTH_PROBES)
         # Scaling by the estimates' own noise would spoil a well-scaled operator.
         typical = self.backend.norm(lengths) / math.sqrt(max(1, lengths.shape[-1]))
         is_typical = (lengths < _LENGTH_NOISE * typical) & (typical < _LENGTH_NOISE * lengths)

@@ -57,6 +57,9 @@ class Sparse(Operator):
     def entrywise(self, function: Entrywise, backend: Backend | None = None) -> "Sparse":
         return self._with_values(function(self.backend.put(self.matrix.data)), backend or self.backend)
 
+    def magnitudes(self) -> "Sparse":
+        return self if self.matrix.data.min(initial=0) >= 0 else self.entrywise(abs)
+
     def scaled(self, rows: Vectors, columns: Vectors) -> "Sparse":
         backend = self.backend
         by_row = self._by_row(backend.get(rows).ravel())

@@ -6,7 +6,6 @@ from .. import _tuning as tuning
 from .._operators import Operator, Storage
 from .._problems import Problem
 from ..methods._costs import block_size, flop_rate, read_seconds, sweep_seconds
-from ..methods._gradient import STEPS_PER_READ
 
 
 def has_many_right_hand_sides(problem: Problem) -> bool:
@@ -48,13 +47,13 @@ def sweeps_per_factorisation(problem: Problem, compressed_share: float | None = 
     return tuning.FORECAST_SHARE * by_factors / (tuning.COMPRESSED_SWEEP_READS * read * compressed_share)
 
 
-def gradient_stretches(problem: Problem) -> float:
-    """How many stretches of projected gradients cost as much as the interior-point method that they might spare."""
+def gradient_steps(problem: Problem) -> float:
+    """How many steps of projected gradients cost as much as the interior-point method that they might spare."""
     flops = problem.traits.sparse_factor_flops
     if not flops:
         return math.inf
-    stretch = STEPS_PER_READ * tuning.KRYLOV_FLOPS_PER_ENTRY * problem.entries[0]
-    return max(1.0, tuning.INTERIOR_POINT_FACTORISATIONS * flops / stretch)
+    step = tuning.KRYLOV_FLOPS_PER_ENTRY * problem.entries[0]
+    return max(1.0, tuning.INTERIOR_POINT_FACTORISATIONS * flops / step)
 
 
 def factors_sooner_than_sweeps(problem: Problem) -> bool:

@@ -123,7 +123,11 @@ def quick(problem: Complementarity, tried: Collection[str]) -> Iterator[Stage]:
         yield from contact.route(problem)
     if suits_sweeps:
         on_host = problem.backend.on_host
-        yield Stage(PSOR() if on_host else Jacobi(), tuning.SWEEPS_BEFORE_MULTIGRID)
+        if on_host or not traits.is_symmetric:
+            yield Stage(PSOR() if on_host else Jacobi(), tuning.SWEEPS_BEFORE_MULTIGRID)
+        elif problem.system.least_curvature >= tuning.LEAST_GRADIENT_CURVATURE or not Multigrid.is_useful(problem):
+            # A step costs a launch more than a Jacobi sweep, and they are fewer by the root of the condition number.
+            yield Stage(ProjectedGradient(), tuning.GRADIENTS_BEFORE_MULTIGRID)
         if sweeps_first:
             yield from contact.route(problem, tuning.slight_flops(problem.entries[0]))
         if Multigrid.is_useful(problem):
@@ -144,8 +148,11 @@ def thorough(problem: Complementarity) -> Iterator[Stage]:
     across = math.sqrt(n)
     is_large = n > tuning.LARGE_SPARSE_ORDER
     if is_large and not traits.can_factor_each_group and traits.is_convex:
-        yield Stage(ProjectedGradient(), Budget(limit=min(across, costs.gradient_stretches(problem))))
-        if not traits.can_factor:
+        if traits.can_factor:
+            steps = min(tuning.GRADIENT_STEPS_PER_NODE * across, costs.gradient_steps(problem))
+            yield Stage(ProjectedGradient(until_settled=True), Budget(limit=steps))
+        else:
+            yield from by_products(problem) if isinstance(problem, LCP) else ()  # a regression has begun with them
             yield Stage(ProjectedCG())
     has_tried_interior = program.is_large_program(problem)
     if is_large and traits.is_sparse and traits.can_factor and not (traits.is_dominant or has_tried_interior):
@@ -159,6 +166,18 @@ def thorough(problem: Complementarity) -> Iterator[Stage]:
         yield from program.interior_point(problem)
     if traits.can_factor and traits.is_symmetric:  # even if M is indefinite, any local minimum is a solution
         yield Stage(ProjectedCG(), tuning.DESCENT)
+
+
+def by_products(problem: Problem) -> Iterator[Stage]:
+    """For a large convex problem. Conjugate gradients need the fewer steps, unless it is degenerate.
+
+    But their step has four times the launches, and on a blur, which a device's regression most often is, they need as
+    many.
+    """
+    is_loose = (problem.goal >= tuning.LOOSE_TOLERANCE).all()
+    gradients = Stage(ProjectedGradient(), tuning.LOOSE_GRADIENTS if is_loose else tuning.PRODUCTS_BEFORE_FACTORS)
+    conjugate = Stage(ProjectedCG(until_spoiled=True), tuning.PRODUCTS_BEFORE_FACTORS)
+    yield from (conjugate, gradients) if problem.backend.is_cpu or isinstance(problem, LCP) else (gradients, conjugate)
 
 
 def _last_resorts(problem: Complementarity, tried: Collection[str]) -> Iterator[Stage]:
@@ -194,6 +213,8 @@ def is_direct(problem: Problem, last: Method | None) -> bool:
     """
     if last is None:
         return problem.traits.factors_cheaply and not _shares_factors(problem)
+    if isinstance(last, ProjectedGradient | ProjectedCG):
+        return problem.traits.factors_cheaply
     return not isinstance(last, PSOR | Jacobi | Multigrid | PeacemanRachford | RidgeCG) and problem.traits.can_factor
 
 

@@ -37,9 +37,11 @@ def attempts(
 
 
 def tries_as_given(system: GivenFit, batch: tuple[int, int]) -> bool:
-    """Whether array-API pivoting on LᵀL goes first."""
+    """Whether array-API pivoting on LᵀL goes first; or, for a large sparse L, gradients that need no LᵀL."""
     L = system.L
     m, n = L.shape
+    if L.storage in (Storage.SPARSE, Storage.DEVICE_SPARSE):
+        return _is_large(L) and not _has_banded_gram(L)
     if L.storage is not Storage.DENSE or not 0 < n <= m or costs.shares_factors(n, batch[1]):
         return False
     if not (dense_fits(L.backend, (n, n), math.prod(batch)) and dense_fits(L.backend.widest, L.shape, L.groups)):
@@ -47,22 +49,46 @@ def tries_as_given(system: GivenFit, batch: tuple[int, int]) -> bool:
     return system.condition < min(tuning.UNREFINED_GRAM, 0.01 / L.backend.widest.eps)  # two digits must be left
 
 
+def _is_large(L: Operator) -> bool:
+    return L.shape[1] > tuning.LARGE_SPARSE_ORDER and L.entries >= tuning.DEVICE_SPARSE_ENTRIES
+
+
+def _has_banded_gram(L: Operator) -> bool:
+    """Whether each row's entries lie close together, as for a signal in one dimension. Factors are then quickest."""
+    if L.storage is not Storage.SPARSE:
+        return False
+    matrix = L.to_scipy()
+    is_used = np.diff(matrix.indptr) > 0
+    spans = matrix.indices[matrix.indptr[1:][is_used] - 1] - matrix.indices[matrix.indptr[:-1][is_used]]
+    return int(abs(spans).max()) <= tuning.BANDED_GRAM_SPAN
+
+
 def prefers_host(operators: list[Operator], members: int) -> bool:
     """Lawson and Hanson's method, which a wide L needs, is the host's."""
     L = operators[0]
     m, n = L.shape
+    if L.storage is Storage.DEVICE_SPARSE and not _is_large(L):
+        return True
     is_wide = L.storage is Storage.DENSE and m < n and len(operators) == 1
     return (is_wide and L.entries <= tuning.LAWSON_HANSON_ENTRIES) or costs.is_quicker_on_host(L, members)
 
 
 def route(problem: Regression, tried: Collection[str]) -> Iterator[Stage]:
     can_use_qr = problem.system.can_use_qr
+    if isinstance(problem, Complementarity) and not can_use_qr and not _has_had_products(problem):
+        yield from lcp.by_products(problem)
     yield Stage(LawsonHanson(), only=_needs_qr(problem))
     for stage in _by_gram(problem, tried):
         # What rounding hides from LᵀL, a QR factorisation may still show.
         yield stage._replace(is_final_at_rounding=False) if can_use_qr else stage
     if can_use_qr:
         yield Stage(LawsonHanson())
+
+
+def _has_had_products(problem: Regression) -> bool:
+    """Or needs none: a dense L has a Gram matrix that is quick to form, unless it is very large."""
+    L = problem.system.L
+    return L.has_entries and (L.storage is not Storage.DENSE or min(L.shape) <= tuning.PIVOTING_ORDER)
 
 
 def _by_gram(problem: Regression, tried: Collection[str]) -> Iterator[Stage]:

@@ -5,16 +5,20 @@ import itertools
 from collections.abc import Collection, Iterator
 
 from .. import _tuning as tuning
-from .._problems import LCP, Complementarity, Gave, GivenLCP, Problem, Regression
+from .._operators import Storage
+from .._problems import LCP, BoundedRegression, Complementarity, Gave, GivenLCP, GivenNNLS, Problem, Regression
 from .._problems.solvable import why_solvable
 from ..methods import PSOR, Accelerated, Auto, Enumerate, Newton, Pivoting, SmoothingNewton
 from ..methods._base import Method
+from ..methods._gradient import ProjectedGradient
 from . import equation, lcp, program, regression
 from .stage import Route, Stage
 
 
 def first_route(problem: Problem) -> Iterator[Stage]:
-    """For dense data as they are given."""
+    """For data as they are given."""
+    if isinstance(problem, GivenNNLS) and problem.system.L.storage is not Storage.DENSE:
+        return lcp.by_products(problem)
     if isinstance(problem, GivenLCP) and not problem.traits.glance.has_positive_diagonal:
         return program.first_route()
     return iter([Stage(Pivoting(), tuning.PIVOTING)])
@@ -52,14 +56,16 @@ def finishing(method: Method, problem: Problem, last: Method | None) -> Route | 
 
 def overtime(problem: Problem) -> Iterator[Stage]:
     """First the methods that need no factorisation, in case there was no time for one. Then ever new starts."""
+    if isinstance(problem, BoundedRegression):
+        yield Stage(ProjectedGradient(), tuning.WHILE_PROGRESSING)
+    if isinstance(problem, Regression):  # it is convex, so another start is no help
+        return
     traits = problem.traits
     is_equation = isinstance(problem, Gave)
     if is_equation and traits.has_entries:
         yield Stage(Accelerated(), tuning.WHILE_PROGRESSING, balanced=True)
     elif isinstance(problem, Complementarity) and traits.has_positive_diagonal:
         yield Stage(PSOR(), tuning.WHILE_PROGRESSING)
-    if isinstance(problem, Regression):  # it is convex, so another start is no help
-        return
     if Enumerate.is_affordable(problem, tuning.OVERTIME_SEARCH):
         yield Stage(Enumerate())  # for as long as the time limit allows
     for seed in itertools.count(tuning.MANY_RESTARTS):

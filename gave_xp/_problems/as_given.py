@@ -1,4 +1,4 @@
-"""Dense problems in the caller's own units, under the quick tests. Most need no more study than this."""
+"""Problems in the caller's own units, under the quick tests. Most need no more study than this."""
 
 import dataclasses
 import functools
@@ -9,8 +9,9 @@ import numpy as np
 from .._backends import Backend
 from .._batch import Members
 from .._bounds import Bounds
+from .._kernels import choose as kernels
 from .._linear import faces
-from .._operators import Dense, Operator, gram
+from .._operators import Dense, Operator, gram, gram_bounds
 from .._types import Mask, Numbers, Vectors
 from .._verify import Fit, Tolerances, lcp, regression
 from .base import Report
@@ -154,11 +155,27 @@ class GivenFit(SquareSystem):
         backend = self.backend
         return self.wide_M if backend is self.wide_M.backend else Dense(backend, backend.cast(self.wide_M.dense()))
 
-    def wide_product(self, z: Vectors) -> Vectors:
-        """LᵀLz, by the Gram matrix if that has been formed."""
-        L = self.wide_L
-        z = L.backend.cast(z)
-        return self.wide_M.matvec(z) if "wide_M" in vars(self) else L.rmatvec(L.matvec(z))
+    def check_entries(self) -> None:
+        self.L.check_products()
+
+    @property
+    def has_gram(self) -> bool:
+        return "wide_M" in vars(self)
+
+    def product(self, z: Vectors) -> Vectors:
+        return self.M.matvec(z) if self.has_gram else kernels.gram_product(self.L, z)
+
+    def jacobi(self, r: Vectors) -> Vectors:
+        return r / self._gram_diagonal
+
+    @functools.cached_property
+    def _gram_diagonal(self) -> Vectors:
+        squares = self.backend.cast(self.lengths**2)
+        return self.backend.xp.where(squares > 0, squares, 1.0)
+
+    @functools.cached_property
+    def curvature_bounds(self) -> Vectors:
+        return gram_bounds(self.L, self.magnitudes, self.L.backend.cast(self.lengths))
 
     @functools.cached_property
     def magnitudes(self) -> Operator:
@@ -178,7 +195,7 @@ class GivenNNLS(AsGiven):
     c: Vectors
     c_norm: Vectors
     wide_b: Vectors
-    _fit: tuple[Fit, Vectors] | None = dataclasses.field(default=None, init=False)  # the last, with its optimality
+    _fit: Fit | None = dataclasses.field(default=None, init=False)  # the last
 
     @classmethod
     def pose(cls, system: GivenFit, given: Backend, c: Vectors, bounds: Bounds, tolerances: Tolerances) -> Self:
@@ -200,18 +217,24 @@ class GivenNNLS(AsGiven):
             w_unit=system.one,
             tolerances=tolerances,
             reference=reference,
-            tolerance=np.full(reference.size, tolerances.rtol),
+            tolerance=tolerances.relative_to(reference, wide.tiny),
         )
 
     def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
         system = self.system
         wide = self.given.widest
-        gradient = system.wide_product(z) - self.wide_b
+        wide_L = system.wide_L
+        wide_z = wide_L.backend.cast(z)
+        if system.has_gram:
+            r = system.L.matvec(z) - self.c
+            gradient = system.wide_M.matvec(wide_z) - self.wide_b
+        else:
+            r = wide_L.matvec(wide_z) - self.c
+            gradient = wide.cast(wide_L.rmatvec(r))
         excess = self.bounds.excess(wide, z, gradient)
-        r = system.L.matvec(z) - self.c
         optimality = wide.xp.max(excess / system.lengths, axis=-1, keepdims=True) / self.c_norm
-        self._fit = Fit(z, r, excess), optimality
-        both = wide.read(wide.xp.stack([wide.cast(self.given.norm(r)), optimality])).reshape(2, -1)  # one wait
+        self._fit = Fit(z, r, excess)
+        both = wide.read(wide.xp.stack([wide.cast(wide.norm(r)), optimality])).reshape(2, -1)  # one wait
         return gradient, Report(both[0], both[1].clip(min=0))
 
     def error(self, x: Vectors) -> Numbers:
@@ -220,4 +243,16 @@ class GivenNNLS(AsGiven):
     def passes(self, x: Vectors) -> Mask:
         self._at(x)
         assert self._fit is not None
-        return regression.quick_test(self.given, self.system.magnitudes, self.c, *self._fit, self.tolerances)
+        system = self.system
+        return regression.quick_test(system.magnitudes, system.lengths, self.c, self.c_norm, self._fit, self.tolerances)
+
+    def opening(self, x: Vectors) -> Vectors:
+        """Pivoting needs only the sign of a step along w. To other methods its size matters, and that has units."""
+        return super().opening(x) if self.system.has_gram else x
+
+    def descent(self, z: Vectors) -> Vectors:
+        return kernels.misfit_descent(self.system.L, self.c, z)
+
+    @property
+    def error_weights(self) -> Vectors:
+        return self.backend.narrow(1 / (self.system.lengths * self.c_norm))

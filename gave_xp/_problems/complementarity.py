@@ -74,7 +74,16 @@ class Complementarity(Problem):
 
     def gradient(self, z: Vectors) -> Vectors:
         """w = Mz − b."""
-        return self.M.matvec(z) - self.b
+        return self.system.product(z) - self.b
+
+    def descent(self, z: Vectors) -> Vectors:
+        """−w, by the quickest way."""
+        return self.M.residual(self.b, z)
+
+    @property
+    def error_weights(self) -> Vectors:
+        """The largest product of a violation with its weight is about the `error`."""
+        raise NotImplementedError
 
     def point(self, t: Vectors) -> tuple[Vectors, Vectors]:
         """z and w. The last are kept, so the residual and the verdict share one product."""

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from .. import _clock
 from .._backends import Backend
 from .._kernels import choose as kernels
 from .._linear import krylov
@@ -173,6 +174,7 @@ def _scaled(M: Operator, rows: HostArray, columns: HostArray) -> Operator:
 
 
 def _line_maxima(M: Operator) -> Factors:
+    _clock.require()
     rows, columns = kernels.line_maxima(M)
     return M.backend.get(rows), M.backend.get(columns)
 

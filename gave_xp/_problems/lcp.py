@@ -148,8 +148,16 @@ class LCP(Complementarity):
                 ratio = np.where(
                     is_near & (shortfall == 0), np.minimum(ratio, 1), np.maximum(ratio, is_near * shortfall)
                 )
-            self._steered = x, ratio * np.where(self.tolerance > 0, self.tolerance, steering.DEFAULT_RTOL)
+            self._steered = x, ratio * self._error_at_limit
         return self._steered[1]
+
+    @property
+    def _error_at_limit(self) -> Numbers:
+        return np.where(self.tolerance > 0, self.tolerance, steering.DEFAULT_RTOL)
+
+    @property
+    def error_weights(self) -> Vectors:
+        return self.backend.narrow(spread(self.backend, self._error_at_limit, self.b) / self._limits_without_x)
 
     def limits(self, z: Vectors, is_near: bool) -> Vectors:
         xp = self.backend.xp

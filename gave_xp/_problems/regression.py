@@ -8,6 +8,7 @@ import numpy as np
 from .._backends import Backend
 from .._batch import spread
 from .._bounds import Bounds
+from .._kernels import choose as kernels
 from .._linear import Jacobian, woodbury
 from .._types import Mask, Numbers, Vectors
 from .._verify import Fit, RegressionTest, Tolerances, Verdict
@@ -158,8 +159,13 @@ class BoundedRegression(Regression, Complementarity):
     def answer(self, x: Vectors) -> Vectors:
         return self._in_callers_units(self.clip(x))
 
-    def gradient(self, z: Vectors) -> Vectors:
-        return self.system.gram_product(z) - self.b
+    def descent(self, z: Vectors) -> Vectors:
+        system = self.system
+        return system.M.residual(self.b, z) if system.has_smaller_gram else kernels.misfit_descent(system.L, self.c, z)
+
+    @property
+    def error_weights(self) -> Vectors:
+        return 1 / self.test.full_scale
 
     def _fit_of(self, z: Vectors, r: Vectors, gradient: Vectors) -> Fit:
         return Fit(z, r, self.bounds.violation(self.backend, z, gradient), bounds=self.bounds)
@@ -190,7 +196,7 @@ class Ridge(Regression):
         return 2 * self.backend.xp.where(x >= 0, self.system.lam, self.system.mu)
 
     def _residual(self, x: Vectors) -> Vectors:
-        return self.system.gram_product(x) + self.curvature(x) * x - self.b
+        return self.system.product(x) + self.curvature(x) * x - self.b
 
     def jacobian(self, x: Vectors) -> Jacobian:
         return Jacobian(*self.matrices, self.backend.xp.ones_like(x), self.curvature(x), symmetric=True)

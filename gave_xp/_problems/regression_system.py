@@ -10,9 +10,10 @@ import numpy as np
 from .. import _clock
 from .. import _tuning as tuning
 from .._backends import Backend
+from .._kernels import choose as kernels
 from .._linear import pseudo_inverse, suits_woodbury
 from .._linear.blocks import Blocks
-from .._operators import Diagonal, Operator, Storage, dominant_eigenvalue, gram, shifted
+from .._operators import Diagonal, Operator, Storage, dominant_eigenvalue, gram, gram_bounds, shifted
 from .._types import Mask, Vectors
 from .scaling import power_of_two
 from .system import SquareSystem
@@ -49,12 +50,20 @@ class RegressionSystem(SquareSystem):
             _clock.require(self.L.groups * tuning.host_seconds(self.L.entries * min(self.L.shape)))
         return gram(self.L)
 
-    def gram_product(self, z: Vectors) -> Vectors:
-        """LᵀLz, by M if that has been formed and is the smaller."""
-        M = vars(self).get("M")
-        if M is not None and M.entries <= 2 * self.L.entries:
-            return M.matvec(z)
-        return self.L.rmatvec(self.L.matvec(z))
+    def check_entries(self) -> None:
+        self.L.check_products()
+
+    @property
+    def has_smaller_gram(self) -> bool:
+        """Whether M has been formed, and a product with it reads less than two with L."""
+        return "M" in vars(self) and self.M.has_entries and self.M.entries <= 2 * self.L.entries
+
+    def product(self, z: Vectors) -> Vectors:
+        return self.M.matvec(z) if self.has_smaller_gram else kernels.gram_product(self.L, z)
+
+    @functools.cached_property
+    def curvature_bounds(self) -> Vectors:
+        return gram_bounds(self.L, self.magnitudes, self.lengths)
 
     @property
     def natural_units(self) -> tuple[Vectors, Vectors]:
@@ -146,7 +155,7 @@ def _with_unit_columns(L: Operator, divisors: Vectors, lengths: Vectors) -> tupl
     # Groups that differ in their penalties alone go on sharing one L.
     shared_lengths = lengths if lengths.shape[0] == L.groups else xp.max(lengths, axis=0, keepdims=True)
     columns = 1 / power_of_two(backend, shared_lengths)
-    scaled = L.scaled(backend.full((1, 1, L.shape[0]), 1), columns)
+    scaled = L.with_scaled_columns(columns)
     fields = {
         "L": scaled,
         "x_unit": columns / divisors,

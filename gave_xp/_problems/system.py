@@ -92,6 +92,24 @@ class SquareSystem(System):
         """The factors that turn x and w into the caller's, up to a number for each block."""
         raise NotImplementedError
 
+    def product(self, z: Vectors) -> Vectors:
+        """Mz."""
+        return self.M.matvec(z)
+
+    def jacobi(self, r: Vectors) -> Vectors:
+        """r over M's diagonal, unless the units have seen to that."""
+        return r
+
+    @functools.cached_property
+    def curvature_bounds(self) -> Vectors:
+        """A positive diagonal that bounds a symmetric M from above."""
+        return self.M.row_bounds() + self.backend.eps
+
+    @functools.cached_property
+    def least_curvature(self) -> float:
+        """A share of `curvature_bounds` that bounds M from below, or 0 if none is known."""
+        return 0.0
+
     @functools.cached_property
     def one(self) -> Vectors:
         return self.backend.full((1, 1, 1), 1)
@@ -123,6 +141,15 @@ class StoredSystem(SquareSystem):
     @functools.cached_property
     def magnitudes(self) -> Operator:
         return self.M.magnitudes()
+
+    @functools.cached_property
+    def least_curvature(self) -> float:
+        """By Gershgorin's theorem. It is positive for an implicit time step."""
+        if not self.traits.is_sparse:
+            return 0.0
+        survey = self.traits.survey
+        shares = 2 * survey.diagonal / (survey.row_sums + self.backend.tiny) - 1
+        return max(0.0, float(self.backend.xp.min(shares)))
 
     @functools.cached_property
     def wide_M(self) -> Operator:

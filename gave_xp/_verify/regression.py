@@ -9,7 +9,8 @@ The second limit is waived if each of the column's rows is fitted to rtol of its
 column's units or on another block's.
 
 The rounding of a very heavy row, or of a huge x, can hide the gradient of all the other rows. Where a column passes
-only so, x must also agree with a least-squares solve on its own face: see `face`.
+only so, x must also agree with a least-squares solve on its own face: see `face`. And no x passes that is so large
+that the gradient is known to fewer than half the digits that rtol asks for.
 """
 
 import dataclasses
@@ -27,6 +28,7 @@ from . import face
 from .base import ROUNDINGS, Tolerances, Verdict, all_rows, rounding_share
 
 ORDINARY_CANCELLATION = 1e4  # by which the terms of Lx may exceed c
+_MODEST = 100  # times the entry of x that would fit a column's rows by itself
 _FORCE_SHARE = 0.01  # of a column's terms p; a row that is merely fitted has a share of about rtol
 
 
@@ -92,7 +94,16 @@ class RegressionTest:
         if in_doubt.any():
             is_hidden = (fit.violation > unaided_limit) & self._is_refuted(fit, unaided_limit, terms, in_doubt)
             limit = xp.where(is_hidden, unaided_limit, limit)
-        return Verdict(fit.violation, limit, rounding)
+        uncertain = rounding * (backend.eps / self.rounding)
+        is_lost = uncertain > xp.maximum(self._significance, self.atol)
+        return Verdict(xp.where(is_lost, xp.maximum(uncertain, 2 * limit), fit.violation), limit, rounding)
+
+    @functools.cached_property
+    def _significance(self) -> Vectors:
+        """In these units a block's c is at most √m long, however long the whole of c is."""
+        L = self.system.L
+        scale = L.backend.xp.clip(self.full_scale, max=math.sqrt(L.shape[0]))
+        return math.sqrt(max(self.rtol, L.backend.eps)) * scale
 
     def _is_refuted(self, fit: Fit, unaided_limit: Vectors, terms: Vectors, in_doubt: Mask) -> Array:
         """The columns whose hidden gradient does not pass."""
@@ -116,8 +127,9 @@ class RegressionTest:
         wanted = in_doubt & ~all_rows(backend, ~is_suspect)
         if wanted.any():
             # A huge x must not raise a row's limit beyond its own data's; or beyond its block's, whose largest c is 1.
-            row_scale = xp.where(self.c != 0, abs(self.c) + misfit, row_terms)
-            row_limit = xp.clip(share * row_scale + row_noise, max=share)
+            modest = xp.minimum(abs(fit.z), _MODEST * system.magnitudes.rmatvec(abs(self.c)))
+            own_limit = share * (abs(self.c) + misfit) + self._row_terms(modest)[1]
+            row_limit = xp.clip(xp.where(self.c != 0, own_limit, share * row_terms + row_noise), max=share)
             z_limit = max(share, self.rounding) * system.blocks.largest_entry(fit.z)
             limits = face.Limits(row_limit, z_limit, share, self.rounding * row_terms)
             wanted &= ~face.agrees(system.L, fit.z, fit.r, fit.bounds, fit.curvature, limits, wanted)
@@ -149,16 +161,25 @@ class RegressionTest:
 
 
 def quick_test(
-    given: Backend, magnitudes: Operator, c: Vectors, fit: Fit, optimality: Vectors, tolerances: Tolerances
+    magnitudes: Operator, lengths: Vectors, c: Vectors, c_norm: Vectors, fit: Fit, tolerances: Tolerances
 ) -> Mask:
-    """Whether `optimality` ≤ rtol, and every column has vⱼ ≤ max(rtol · pⱼ, min(ρ (|L|ᵀ|c|)ⱼ, √rtol · pⱼ)).
+    """Whether x is not lost in its own rounding, and every column is within atol or else has
 
-    It takes the caller's own units. The compiled twin is `_kernels/cpu/nnls/quick_test.py`.
+        vⱼ ≤ min(rtol ‖c‖₂ ‖Lⱼ‖₂, max(rtol · pⱼ, min(ρ (|L|ᵀ|c|)ⱼ, √rtol · pⱼ))).
+
+    It takes the caller's own units, and the norms and the violations in the widest precision. The compiled twin is
+    `_kernels/cpu/nnls/quick_test.py`.
     """
     backend = magnitudes.backend
+    precise = backend.widest
     xp = backend.xp
-    rtol = tolerances.rtol
+    rtol, atol = tolerances
+    tolerated = rtol * c_norm
     terms = magnitudes.rmatvec(abs(backend.cast(fit.r)))
-    rounding = rounding_share(given, magnitudes) * magnitudes.rmatvec(abs(c))
-    limit = xp.maximum(rtol * terms, xp.minimum(rounding, math.sqrt(rtol) * terms))
-    return all_rows(backend, (backend.cast(fit.violation) <= limit) & (optimality <= rtol))
+    rounding = rounding_share(backend, magnitudes) * magnitudes.rmatvec(abs(c))
+    limit = precise.cast(xp.maximum(rtol * terms, xp.minimum(rounding, math.sqrt(rtol) * terms)))
+    limit = xp.minimum(limit, tolerated * lengths)
+    if atol:
+        limit = xp.maximum(limit, atol * lengths)
+    uncertain = precise.eps * precise.norm(fit.z * lengths)
+    return all_rows(backend, (fit.violation <= limit) & (uncertain <= tolerated + atol))

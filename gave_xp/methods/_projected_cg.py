@@ -1,25 +1,38 @@
 """Conjugate gradients within bounds, for a symmetric LCP that is indefinite, or known by its products alone."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
+from .._linear import krylov
 from .._problems import Complementarity, Problem
 from .._types import Vectors
 from ._base import Method, Run, Step
 
-_STEPS_PER_CHECK = 25  # a check costs a few products of its own
-_EXPANSION = 1.9  # over ‖M‖: the longest fixed step that is sure to descend is 2
+# Steps on one face. A few are enough to improve a wrong face, and a restart on the right one costs what they learned.
+_FEWEST_STEPS = 4
+_MOST_STEPS = 256
+# A face is nearly right if the next one starts with at most so many times the error that was on it.
+_NEARLY_RIGHT = 2
+_SHORT = 0.5  # a line search that keeps less than this share of a move shows that the projection spoiled it
+# A degenerate problem, with many entries on the verge of their bounds, spoils about every other move.
+_MOST_SPOILED = 2
+_MOST_SPOILED_SHARE = 0.25
+_AIM = 0.3  # of the tolerance, since a projection may add to the error
 
 
 @dataclasses.dataclass(frozen=True)
 class ProjectedCG(Method):
-    """MPRGP: conjugate gradients on the free entries, until a bound is met or it pays more to leave one.
+    """Some conjugate gradient steps on the face, a projection, and an exact line search; after Moré and Toraldo's GPCG.
 
     Unlike Newton's method it never leaves the box or climbs, so it meets only the conditioning of the faces near the
-    solution. For a deconvolution that is far better than M's. See Dostál and Schöberl, *Minimizing quadratic functions
-    subject to bound constraints with the rate of convergence and finite termination*.
+    solution. For a deconvolution, or for contact between rough surfaces, that is far better than M's.
     """
+
+    until_spoiled: bool = False  # whether to end once projections keep undoing its work
 
     name = "projected-cg"
     takes = Complementarity
@@ -28,50 +41,64 @@ class ProjectedCG(Method):
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         assert isinstance(problem, Complementarity)
-        descent = _Descent(problem, problem.clip(x))
-        while True:
-            steps = int(min(_STEPS_PER_CHECK, run.left))
-            for _ in range(steps):
-                descent.step()
-            yield Step(descent.z, steps, effort=steps)
-            descent.w = problem.point(descent.z)[1]  # the recurrence drifts
+        backend = problem.backend
+        weights = problem.error_weights
+        z = problem.clip(x)
+        descent = problem.descent(z)
+        face = _face(problem, z, descent)
+        length = steps = _FEWEST_STEPS
+        estimate = problem.error(x)
+        spoiled = 0
+        for rounds in itertools.count(1):
+            steps = int(min(steps, run.left))
+            move, left_on_face = _on_face(problem, face, descent * face, steps)
+            z, descent, share = _search(problem, z, descent, problem.clip(z + move))
+            face = _face(problem, z, descent)
+            before = estimate
+            errors = [backend.max_abs(residual * weights) for residual in (descent * face, left_on_face)]
+            estimate, on_face, shares = backend.read(backend.xp.stack([*errors, share])).reshape(3, -1)
+
+            if (shares < _SHORT)[run.active].any():
+                # A projected step of fixed length is sure to descend, and brings many entries to their bounds at once.
+                z = problem.clip(z + descent / problem.system.curvature_bounds)
+                descent = problem.descent(z)
+                face = _face(problem, z, descent)
+                length = max(_FEWEST_STEPS, length // 2)
+                spoiled += 1
+            elif (estimate <= _NEARLY_RIGHT * on_face)[run.active].all():
+                length = min(2 * length, _MOST_STEPS)
+            yield Step(z, steps, estimate, effort=steps)
+            if self.until_spoiled and spoiled > max(_MOST_SPOILED, _MOST_SPOILED_SHARE * rounds):
+                return
+            forecast = steps * np.log(_AIM * problem.goal / estimate) / np.log(on_face / before)
+            steps = math.ceil(np.where(forecast > 0, forecast, length)[run.active].max().clip(_FEWEST_STEPS, length))
 
 
-class _Descent:
-    def __init__(self, problem: Complementarity, z: Vectors) -> None:
-        self.problem = problem
-        self.backend = problem.backend
-        self.fixed_step = _EXPANSION / (problem.M.row_bounds() + self.backend.eps)
-        self.z = z
-        self.w = problem.point(z)[1]
-        self.direction = self.w * problem.inside(z)
+def _face(problem: Complementarity, z: Vectors, descent: Vectors) -> Vectors:
+    """1 for the entries that may move: those off their bounds, and those that the gradient pulls off."""
+    is_movable = (z > problem.lower) | (descent > 0)
+    if problem.bounds.has_upper:
+        is_movable = is_movable & ((z < problem.upper) | (descent < 0))
+    return problem.backend.cast(is_movable)
 
-    def step(self) -> None:
-        problem = self.problem
-        backend = self.backend
-        xp = backend.xp
-        inside = problem.inside(self.z)
-        free_part = self.w * inside
-        chopped_part = xp.sign(self.w) * problem.bounds.violation(backend, self.z, self.w) * (1 - inside)
-        leaves_face = backend.dot(chopped_part, chopped_part) > backend.dot(free_part, free_part)
-        p = xp.where(leaves_face, chopped_part, self.direction)
 
-        Mp = problem.M.matvec(p)
-        curvature = xp.clip(backend.dot(p, Mp), min=backend.tiny)
-        best_length = backend.dot(self.w, p) / curvature
-        room = xp.where(p > 0, self.z - problem.lower, problem.upper - self.z)
-        feasible_length = xp.min(xp.where(p != 0, room / abs(p), math.inf), axis=-1, keepdims=True)
-        is_blocked = feasible_length < best_length
-        length = xp.minimum(best_length, feasible_length)
-        self.z = problem.clip(self.z - length * p)
-        self.w = self.w - length * Mp
+def _on_face(problem: Complementarity, face: Vectors, descent: Vectors, steps: int) -> tuple[Vectors, Vectors]:
+    """A move towards the minimum on the face, and the residual that it leaves there."""
+    system = problem.system
+    iterates = krylov.conjugate_gradients(system.backend, lambda p: system.product(p) * face, descent, system.jacobi)
+    return next(itertools.islice(iterates, steps - 1, None))
 
-        if bool(xp.any(is_blocked)):
-            # A projected step of fixed length can bring many more entries to their bounds at once.
-            moved = problem.clip(self.z - self.fixed_step * self.w * problem.inside(self.z))
-            self.z = xp.where(is_blocked, moved, self.z)
-            self.w = xp.where(is_blocked, problem.M.matvec(self.z) - problem.b, self.w)
 
-        free_part = self.w * problem.inside(self.z)
-        conjugation = xp.where(is_blocked | leaves_face, 0.0, backend.dot(free_part, Mp) / curvature)
-        self.direction = free_part - conjugation * p
+def _search(problem: Complementarity, z: Vectors, descent: Vectors, target: Vectors) -> tuple[Vectors, ...]:
+    """The lowest point between z and `target`, the descent there, and its share of the way."""
+    backend = problem.backend
+    xp = backend.xp
+    move = target - z
+    descent_at_target = problem.descent(target)
+    slope = backend.dot(descent, move)
+    curvature = slope - backend.dot(descent_at_target, move)
+    # The whole step keeps the entries that it has brought to their bounds there, so it is taken if it descends at all.
+    descends = slope > curvature / 2
+    share = xp.where(descends, 1.0, xp.clip(slope / (abs(curvature) + backend.tiny), 0.0, 1.0))
+    back = 1 - share
+    return problem.clip(backend.along(target, z, back)), backend.along(descent_at_target, descent, back), share

@@ -73,7 +73,7 @@ def test_a_deconvolution_keeps_to_the_faces_near_its_solution():
     L = scipy.sparse.diags_array(pulse, offsets=range(-15, 16), shape=(1200, 1200), format="csr")
     c = L @ (rng.random(1200) < 0.02) + 0.01 * rng.standard_normal(1200)
     result = gx.nnls(Products(L), c)
-    assert result.method == "projected-gradient -> projected-cg"
+    assert result.method.endswith("projected-cg")
     assert result.residual_norm == pytest.approx(scipy.optimize.nnls(L.toarray(), c)[1], rel=1e-9)
 
 

@@ -6,6 +6,7 @@ Let r = Lx − c, s = |L||x| + |c| and p = |L|ᵀ|r|. Column j passes if its vio
 (b) it is at most max(rtol·pⱼ, min(ρ (|L|ᵀs)ⱼ, √rtol·pⱼ)), where no sᵢ counts for more than a multiple of |cᵢ|.
 
 An exact fit passes (b) too: every |rᵢ| is at most ρ sᵢ, and at most √rtol·|cᵢ| unless that is 0.
+A huge x, whose rounding is over rtol·‖c‖₂ + atol, is left to the full test.
 """
 
 from typing import Any
@@ -37,6 +38,7 @@ from .records import (
 # Any part of the sum p_j bounds it from below, and a row or two usually suffice. Reading further down a column
 # would cost more than a pass along the rows.
 _ROWS_TO_SAMPLE = 16
+_EPS = float(np.finfo(np.float64).eps)
 _ORDINARY_CANCELLATION = 1e4  # as in the full test
 
 
@@ -77,9 +79,11 @@ def _judge(L: HostArray, norms: HostArray, record: HostArray, rtol: float, atol:
     c_norm = record[C_NORM]
     state = SOLVED
     worst = 0.0
+    size = 0.0
     for j in span(n):
         gradient = g[j]
         squares += 0.0 * (gradient + norms[j])  # NaN unless both are finite
+        size += abs(x[j]) * norms[j]
         is_pressed = ((x[j] <= lower[j]) & (gradient > 0)) | ((x[j] >= upper[j]) & (gradient < 0))
         violation = 0.0 if is_pressed else abs(gradient)
         scaled = violation / norms[j]  # NaN for a zero column, which the comparisons pass over
@@ -95,7 +99,7 @@ def _judge(L: HostArray, norms: HostArray, record: HostArray, rtol: float, atol:
             elif violation > rtol * part_of_p:
                 state = DOUBTFUL
     record[OPTIMALITY] = worst / c_norm if c_norm > 0 else 0.0
-    if record[NEEDS_REFINING]:
+    if record[NEEDS_REFINING] or _EPS * size > rtol * c_norm + atol:
         state = OPEN
     if not squares + worst < np.inf:
         state = INVALID
