@@ -6,13 +6,15 @@ page's first block. A ``py`` block needs a GPU or several processes, and is only
 
 import importlib.util
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
-from checks import METHODS
+
+from gave_xp.methods._registry import presets
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
 def blocks(page, language="python"):
@@ -52,5 +54,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page_and_the_manual_every_method():
     readme, methods = (PAGES[page].read_text(encoding="utf-8") for page in ("README.md", "methods.md"))
-    assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in readme] == []
-    assert [method for method in METHODS if f'`"{method}"`' not in methods] == []
+    assert [page for page in PAGES if page != "README.md" and f"{page})" not in readme] == []
+    rows = "".join(re.findall(r'^\| `".*?\|', methods, re.MULTILINE))
+    assert [name for name in presets() if f'`"{name.removesuffix(" (jacobian)")}"`' not in rows] == []
+
+
+def test_the_changelog_begins_with_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert re.findall("^## (.*)", PAGES["CHANGELOG.md"].read_text(encoding="utf-8"), re.MULTILINE)[0] == version
