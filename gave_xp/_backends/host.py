@@ -5,6 +5,7 @@ solve's time. Only SciPy's has a reusable LU, so every product and factorisation
 through SciPy's. Small problems never import it.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,14 @@ def routine(name: str, like: HostArray) -> Any:
 
     name = ("s" if like.itemsize == 4 else "d") + name
     return getattr(blas, name, None) or getattr(lapack, name)
+
+
+def _solve_by_triangle(R: HostArray, vectors: Array) -> Array:
+    """With RᵀR. On one vector, LAPACK's routine takes three times as long as BLAS's two."""
+    if vectors.shape[1] > 1:
+        return routine("potrs", R)(R, vectors[0].T)[0].T[None]
+    trsv = routine("trsv", R)
+    return trsv(R, trsv(R, vectors[0, 0], trans=1))[None, None]
 
 
 def _upper_gram(matrix: HostArray) -> HostArray:
@@ -130,5 +139,5 @@ class NumPyBackend(Backend):
         if _is_large(matrices):
             R, failed = routine("potrf", matrices)(_upper_gram(matrices[0]), overwrite_a=True, clean=False)
             if not failed:
-                return lambda vectors: routine("potrs", R)(R, vectors[0].T)[0].T[None]
+                return functools.partial(_solve_by_triangle, R)
         return super().factor_gram(matrices)

@@ -22,6 +22,7 @@ _SHORT = 0.5  # a line search that keeps less than this share of a move shows th
 _MOST_SPOILED = 2
 _MOST_SPOILED_SHARE = 0.25
 _AIM = 0.3  # of the tolerance, since a projection may add to the error
+_FURTHER_GAIN = 0.03
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +67,13 @@ class ProjectedCG(Method):
                 length = max(_FEWEST_STEPS, length // 2)
                 spoiled += 1
             elif (estimate <= _NEARLY_RIGHT * on_face)[run.active].all():
-                length = min(2 * length, _MOST_STEPS)
+                length = min(max(length, 2 * steps), _MOST_STEPS)
             yield Step(z, steps, estimate, effort=steps)
             if self.until_spoiled and spoiled > max(_MOST_SPOILED, _MOST_SPOILED_SHARE * rounds):
                 return
-            forecast = steps * np.log(_AIM * problem.goal / estimate) / np.log(on_face / before)
+            # Within the goal, the verdict wants a digit or two more.
+            gain = np.where(estimate > problem.goal, _AIM * problem.goal / estimate, _FURTHER_GAIN)
+            forecast = steps * np.log(gain) / np.log(on_face / before)
             steps = math.ceil(np.where(forecast > 0, forecast, length)[run.active].max().clip(_FEWEST_STEPS, length))
 
 
