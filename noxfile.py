@@ -121,14 +121,17 @@ def bench(session: nox.Session) -> None:
     parser = argparse.ArgumentParser(add_help=False)
     parser.add_argument("--backend", default="numpy")
     backend = parser.parse_known_args(session.posargs)[0].backend
-    install(session, ["bench"], *requirements(backend), *[TORCH] * ("sharded" in session.posargs))
+    install(session, ["bench"], *requirements(backend), TORCH, "moreau")
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 
 @nox.session(default=False)
 @nox.parametrize("backend", ["cupy", "torch"], ids=["cupy", "torch"])
 def cuda(session: nox.Session, backend: str) -> None:
-    """The tests and the benchmarks on a CUDA device, which must exist. Options after `--` go to the benchmarks."""
+    """The tests and the benchmarks on a CUDA device, which must exist. Options after `--` go to the benchmarks.
+
+    The contest against torch loops is the section `device`, which the torch half runs.
+    """
     if cuda_version() is None:
         session.error("no CUDA device: the NVIDIA driver is missing, or finds none")
     install(session, ["test", "bench"], *requirements(backend))

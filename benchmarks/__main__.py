@@ -11,12 +11,13 @@ from . import (
     applications,
     bandwidth,
     beyond_memory,
+    device,
     first_call,
+    jobs,
     machine,
     programs,
     reading,
     resources,
-    reuse,
     robustness,
     specialists,
     speed,
@@ -28,12 +29,13 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         specialists.specialists,
+        jobs.jobs,
+        device.device,
         speed.dense,
         bandwidth.bandwidth,
         speed.batch,
         speed.right_hand_sides,
         speed.sparse,
-        reuse.prepared,
         applications.bounded,
         applications.contact,
         applications.degenerate,
@@ -64,7 +66,7 @@ def parse(argv):
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder that holds contact/, lcp/ and the rest")
     parser.add_argument("--out", type=Path, metavar="DIR", help="where results.md and performance.png go")
     parser.add_argument("--seed", type=int, default=0, metavar="N")
-    parser.add_argument("--work", default="", metavar="TEXT", help="only the rows of `specialists` that name this")
+    parser.add_argument("--work", default="", metavar="TEXT", help="only the contests' rows that name this")
     options = parser.parse_args(argv)
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"no section is called {unknown[0]!r}; choose from {', '.join(SECTIONS)}")

@@ -29,7 +29,8 @@ class Skip(Exception):
 class Answer(NamedTuple):
     """What a peer returns: its point, and whether it claims to have solved the problem.
 
-    For time steps, both are lists. A peer that claims nothing may return its point alone.
+    For time steps, both are lists. For a layer, x is a tuple of the point and its gradients.
+    A peer that claims nothing may return its point alone.
     """
 
     x: Any
@@ -70,7 +71,9 @@ def in_new_process(function, *arguments):
 
 
 def to_host(array):
-    """Any backend's array, or a list of them, as one NumPy array."""
+    """Any backend's array, or a list of them, as one NumPy array. A tuple stays a tuple of them."""
+    if isinstance(array, tuple):
+        return tuple(map(to_host, array))
     if isinstance(array, list):
         return np.array([to_host(item) for item in array])
     if hasattr(array, "cpu"):
@@ -89,7 +92,7 @@ class Bench:
     device: str | None = None
     data: Path | None = None
     seed: int = 0
-    work: str = ""  # part of the names of the specialists' rows to run
+    work: str = ""  # part of the names of the contests' rows to run
     outcomes: list[Outcome] = dataclasses.field(default_factory=list)
 
     def __post_init__(self):
@@ -170,7 +173,8 @@ class Bench:
             answer = Answer(answer, success=False)
         with np.errstate(all="ignore"):
             right = np.asarray(check(to_host(answer.x)))
-        false_claims = to_host(answer.success) & ~right
+        right, claimed = np.broadcast_arrays(right, to_host(answer.success))
+        false_claims = claimed & ~right
         outcome = Outcome(solver, seconds, int(right.sum()), right.size, int(false_claims.sum()))
         self.outcomes.append(outcome)
         return outcome
@@ -185,6 +189,6 @@ class Bench:
         return self.judge(OURS, seconds, result, check)
 
     def peer(self, check, function, *arrays):
-        """Time a peer on the host."""
+        """Time a peer, on the arrays where they are."""
         seconds, answer = self.best(functools.partial(function, *arrays))
         return self.judge(name_of(function), seconds, answer, check)

@@ -5,6 +5,7 @@ Most return x alone, since the quickest take so few microseconds that building a
 
 import functools
 
+import array_api_compat
 import numba
 import numpy as np
 import scipy.sparse
@@ -170,3 +171,30 @@ def projected_sor_in_time(M, payoff, steps, omega):
         previous = values[-1]
         values.append(_sor_from(previous, M, diagonal, -previous, payoff, omega))
     return values[1:]
+
+
+def polonsky_keer(product, q, steps_per_check=1, restarting_steps=MOST_SWEEPS):
+    """Polonsky–Keer.
+
+    Conjugate gradients on the points in contact, for NumPy or torch. During the first `restarting_steps`, the
+    direction is forgotten whenever a point comes into contact. Only a check reads a value.
+    """
+    xp = array_api_compat.array_namespace(q)
+    allowed = RTOL * float(abs(q).max())
+    x = 0.1 * xp.astype(q < 0, q.dtype)
+    direction = xp.zeros_like(q)
+    memory = 0.0  # the reciprocal of the last squared gap, or zero to restart
+    for step in range(MOST_SWEEPS):
+        w = product(x) + q
+        if step % steps_per_check == 0 and abs(xp.minimum(x, w)).max() <= allowed:
+            break
+        in_contact = (x > 0) | (w < 0)
+        gap = w * in_contact
+        squares = gap @ gap
+        direction = (gap + squares * memory * direction) * in_contact
+        memory = 1 / squares
+        if step < restarting_steps:
+            memory = memory * ~(in_contact & (x == 0)).any()
+        length = (gap @ direction) / (direction @ product(direction))
+        x = (x - length * direction).clip(min=0)
+    return x

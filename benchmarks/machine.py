@@ -32,9 +32,9 @@ def linux_field(path, name):
 def describe(bench):
     table = Table(
         "Set-up",
-        "Every solver works in float64 to a relative residual of 1e-8, and pays for its own set-up. The benchmark "
-        "checks each answer itself. A time is the best of the runs that follow a warm-up, unless a table says "
-        "otherwise. Peers run on the CPU in the same process; gave_xp's arrays are on its device beforehand.",
+        "Every solver pays for its own set-up, and the benchmark checks each answer itself. Unless a table says "
+        "otherwise, the work is in float64 to a relative residual of 1e-8, a time is the best of the runs that follow "
+        "a warm-up, and peers run on the CPU in the same process. gave_xp's arrays are on its device beforehand.",
         ("Item", "Value"),
     )
     if bench.quick:

@@ -71,7 +71,7 @@ class Table:
     speedups: list = dataclasses.field(default_factory=list)
 
     def add(self, *cells):
-        self.rows.append(cells)
+        self.rows.append(cells + ("",) * (len(self.header) - len(cells)))
 
     def compare(self, case, ours, peer, target=None):
         """Add a row under the default header."""

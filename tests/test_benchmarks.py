@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 
 from benchmarks import __main__ as command
-from benchmarks import checks, specialists
+from benchmarks import checks, jobs, specialists
+from benchmarks.contest import Contest
 from benchmarks.harness import Answer, Bench, Skip, name_of, optional, to_host
-from benchmarks.specialists.contest import Contest
 
 
 def test_the_quick_mode_verifies_every_section(tmp_path, capsys):
@@ -24,6 +24,8 @@ def test_the_quick_mode_verifies_every_section(tmp_path, capsys):
     assert "**solved" not in printed
     assert "∞" not in printed
     assert "**geometric mean of 25**" in printed
+    assert "| Contact, 10 load steps on 14³ |" in printed
+    assert "**none solved it**" not in printed
     assert printed.count("### ") + printed.count("Skipped") > len(command.SECTIONS)
     assert (tmp_path / "performance.png").stat().st_size > 10_000
 
@@ -37,15 +39,48 @@ def test_the_quick_mode_on_torch(capsys):
     assert "∞" not in printed
 
 
+@pytest.mark.torch
+def test_the_device_contest_says_that_it_ran_on_the_cpu(monkeypatch, capsys):
+    # Such small problems go to the host, whose loops would take a minute to compile.
+    monkeypatch.setattr("gave_xp._kernels.fallback.is_switched_off", True)
+    assert command.main(["--quick", "--backend", "torch", "device"]) == 0
+    printed = capsys.readouterr().out
+    assert "**Timed on the CPU, not on a GPU.**" in printed
+    assert "**geometric mean of 15**" in printed
+    assert "∞" not in printed
+
+
+@pytest.mark.torch
+def test_launches_and_waits_are_counted_forward_and_backward():
+    import torch
+
+    from benchmarks.device.counting import count
+
+    bench = Bench(backend="torch")
+    x = torch.ones(3, requires_grad=True)
+    plain = x.detach()
+    assert count(bench, lambda: plain[:2].reshape(2, 1)) == (0, 0)
+    assert count(bench, lambda: float((plain + 1).sum())) == (2, 1)
+    assert count(bench, lambda: plain[plain > 0].numpy()) == (2, 2)
+    assert count(bench, lambda: torch.autograd.grad(x.exp(), x, plain)) == (2, 0)
+
+
+def test_the_elastic_block_has_the_energy_of_a_uniform_strain():
+    K, nodes = jobs.contact.elastic_block(2, 3)
+    gradient = np.random.default_rng(0).standard_normal((3, 3))
+    strain = (gradient + gradient.T) / 2
+    density = (np.sum(strain**2) + 0.3 / 0.4 * np.trace(strain) ** 2) / 1.3
+    displacement = (nodes @ gradient).ravel()
+    assert displacement @ K @ displacement == pytest.approx(2**3 * density)
+
+
 def test_a_wrong_answer_counts_as_a_false_success():
     check = checks.gave(2 * np.eye(2), 1.0, np.ones((2, 2)))
     outcome = Bench().judge("any", 1.0, Answer(np.array([[1.0, 1.0], [1.0, 1.001]]), True), check)
     assert (outcome.solved, outcome.false_claims, outcome.verified) == (1, 1, False)
 
 
-@pytest.mark.parametrize("name", specialists.WORK)
-def test_every_peer_passes_a_check_that_notices_one_wrong_entry(name):
-    contest = specialists.WORK[name](Bench(quick=True), np.random.default_rng(1))
+def assert_peers_pass_and_one_wrong_entry_fails(contest, error):
     for peer in contest.peers:
         try:
             answer = peer(*contest.problem)
@@ -53,8 +88,45 @@ def test_every_peer_passes_a_check_that_notices_one_wrong_entry(name):
             continue
         x = to_host(getattr(answer, "x", answer))
         assert np.all(contest.check(x)), name_of(peer)
-        x.flat[-1] += 0.01
-        assert not np.all(contest.check(x)), name_of(peer)
+        for part in x if isinstance(x, tuple) else [x]:
+            right = part.flat[-1]
+            part.flat[-1] += error(part)
+            assert not np.all(contest.check(x)), name_of(peer)
+            part.flat[-1] = right
+
+
+def a_tenth(array):
+    """Of its norm. The jobs in float32 have looser checks."""
+    return 0.1 * np.linalg.norm(array)
+
+
+@pytest.mark.parametrize("name", specialists.WORK)
+def test_every_peer_passes_a_check_that_notices_one_wrong_entry(name):
+    contest = specialists.WORK[name](Bench(quick=True), np.random.default_rng(1))
+    assert_peers_pass_and_one_wrong_entry_fails(contest, lambda x: 0.01)
+
+
+JOBS = jobs.WORK | jobs.programs.WORK
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.torch] * ("training" in name.lower())) for name in JOBS]
+)
+def test_so_does_every_peer_of_a_whole_job(name):
+    try:
+        contest = JOBS[name](Bench(quick=True), np.random.default_rng(1))
+    except Skip as reason:
+        pytest.skip(str(reason))
+    assert_peers_pass_and_one_wrong_entry_fails(contest, a_tenth)
+
+
+@pytest.mark.torch
+def test_so_does_every_torch_loop():
+    from benchmarks.device.work import WORK
+
+    for build in WORK.values():
+        contest = build(Bench(quick=True, backend="torch"), np.random.default_rng(1))
+        assert_peers_pass_and_one_wrong_entry_fails(contest, a_tenth)
 
 
 def test_missing_peers_are_named_and_the_rest_compete(monkeypatch, capsys):

@@ -8,23 +8,14 @@ import scipy.sparse
 import gave_xp as gx
 
 from .. import checks, lcp_peers, problems
-from ..harness import Answer
-from .contest import Contest, default_call
+from ..contest import Contest, default_call, march
 
 LARGEST_FOR_SINGLE_PIVOTS = 500  # beyond this, methods that change one variable at a time are far behind
-LOG_PRICE_RANGE = 1.5  # the options' grids reach this far to each side of the strike, which is 1
-
-
-def _positive_definite(rng, n, batch=()):
-    """Wishart matrices, with condition numbers of about 30, and normal q."""
-    G = rng.standard_normal((*batch, n, 2 * n))
-    q = rng.standard_normal((*batch, n))
-    return G @ G.mT / n, q
 
 
 def dense(bench, rng, n):
     """One positive definite problem, as from contact or control."""
-    M, q = _positive_definite(rng, bench.size(n, min(n, 30)))
+    M, q = problems.positive_definite(rng, bench.size(n, min(n, 30)))
     rivals = [lcp_peers.block_pivoting]
     if n <= LARGEST_FOR_SINGLE_PIVOTS:
         rivals += [lcp_peers.lemke, lcp_peers.daqp]
@@ -33,7 +24,7 @@ def dense(bench, rng, n):
 
 def batch(bench, rng):
     """Many small problems, each with its own matrix."""
-    M, q = _positive_definite(rng, 24, batch=(bench.size(4000, 10),))
+    M, q = problems.positive_definite(rng, 24, batch=(bench.size(4000, 10),))
     rivals = [lcp_peers.daqp_loop, lcp_peers.block_pivoting_loop]
     return Contest(default_call(bench, gx.solve_lcp, M, q), rivals, (M, q), checks.lcp(M, q))
 
@@ -41,8 +32,7 @@ def batch(bench, rng):
 def relu_layer(bench, rng):
     """The equilibrium z = relu(Wz − q) of a monotone network, where M = I − W, for a batch of inputs."""
     n = bench.size(300, 20)
-    C, S = rng.standard_normal((2, n, n)) / np.sqrt(n)
-    M = 0.1 * np.eye(n) + C.T @ C + S - S.T
+    M = problems.monotone(rng, n, margin=0.1, skew=1.0)
     q = rng.standard_normal((bench.size(128, 8), n))
     return Contest(default_call(bench, gx.solve_lcp, M, q), [lcp_peers.peaceman_rachford], (M, q), checks.lcp(M, q))
 
@@ -53,7 +43,7 @@ def american_put(bench, rng):
     steps = bench.size(200, 5)
     volatility = 0.3
     interest = 0.05
-    log_price, h = np.linspace(-LOG_PRICE_RANGE, LOG_PRICE_RANGE, nodes, retstep=True)
+    log_price, h = np.linspace(-problems.LOG_PRICE_RANGE, problems.LOG_PRICE_RANGE, nodes, retstep=True)
     payoff = np.maximum(1 - np.exp(log_price), 0)
 
     dt = 1 / steps
@@ -62,54 +52,27 @@ def american_put(bench, rng):
     stencil = [convection - diffusion, 1 + 2 * diffusion + dt * interest, -convection - diffusion]
     M = scipy.sparse.diags_array(stencil, offsets=[-1, 0, 1], shape=(nodes, nodes), format="csr")
 
-    ours = default_call(bench, _march, M, payoff, steps)
-    return Contest(ours, [lcp_peers.policy_iteration], (M, payoff, steps), _check_steps(M, payoff))
+    ours = default_call(bench, march, M, payoff, steps)
+    return Contest(ours, [lcp_peers.policy_iteration], (M, payoff, steps), checks.time_steps(M, payoff))
 
 
 def two_asset_put(bench, rng):
     """The same for a put on the mean of two prices, which makes each step a problem on a square grid."""
     side = bench.size(150, 12)
     steps = bench.size(40, 3)
-    price = np.exp(np.linspace(-LOG_PRICE_RANGE, LOG_PRICE_RANGE, side))
-    payoff = np.maximum(1 - (price[:, None] + price) / 2, 0).ravel()
+    payoff = problems.basket_put(side)
     diffusion = 0.005 * side**2 / steps
     M = scipy.sparse.csr_array(scipy.sparse.eye_array(side**2) + diffusion * problems.laplacian(side, drift=0.01))
     omega = 1.4  # near the best for this grid and time step
 
-    ours = default_call(bench, _march, M, payoff, steps)
-    return Contest(ours, [lcp_peers.projected_sor_in_time], (M, payoff, steps, omega), _check_steps(M, payoff))
-
-
-def _march(M, payoff, steps):
-    """An option's value after each time step. It starts at the payoff, and never falls below it."""
-    solver = gx.LCPSolver(M)
-    value = payoff
-    path = Answer([], [])
-    for _ in range(steps):
-        result = solver.solve(-value, lower=payoff, x0=value)
-        value = result.x
-        path.x.append(value)
-        path.success.append(result.success)
-    return path
-
-
-def _check_steps(M, payoff):
-    def check(values):
-        previous = np.vstack([payoff, values[:-1]])
-        return checks.lcp(M, -previous, payoff)(values)
-
-    return check
+    ours = default_call(bench, march, M, payoff, steps)
+    return Contest(ours, [lcp_peers.projected_sor_in_time], (M, payoff, steps, omega), checks.time_steps(M, payoff))
 
 
 def obstacle(bench, rng, side, dimensions):
     """A loaded membrane over a range of hills, in the unit square or cube. x is its height above them."""
     side = bench.size(side, 8)
-    M = problems.laplacian(side, dimensions)
-    h = 1 / (side + 1)
-    coordinates = np.meshgrid(*[h * np.arange(1, side + 1)] * dimensions)
-    waves = [np.sin((axis + 2) * np.pi * coordinate) for axis, coordinate in enumerate(coordinates)]
-    hills = 0.25 * np.prod(waves, axis=0).ravel() - 0.04
-    q = M @ hills + h**2
+    M, q = problems.membrane(side, dimensions)
     # Young's factor for half the side: contact cuts the free region into pieces of about that size.
     omega = 2 / (1 + np.sin(2 * np.pi / side))
 

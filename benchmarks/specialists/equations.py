@@ -3,13 +3,12 @@
 from functools import partial
 
 import numpy as np
-import scipy.sparse
 
 import gave_xp as gx
 
 from .. import checks, peers, problems
+from ..contest import Contest, default_call
 from ..harness import Answer
-from .contest import Contest, default_call
 
 KAPPA_B = 2
 LARGEST_FOR_NEWTON = 300  # beyond this, one factorisation is always quicker than several
@@ -58,7 +57,7 @@ def _march(A, B, loads, x, feedback):
 def mesh(bench, rng):
     """Ax − |x| = b for convection, diffusion and decay on a square grid: the usual test in papers on this equation."""
     side = bench.size(700, 15)
-    A = scipy.sparse.csr_array(problems.laplacian(side, drift=0.5) + 4 * scipy.sparse.eye_array(side**2))
+    A = problems.convection(side)
     x = rng.standard_normal(side**2)
     b = A @ x - np.abs(x)
     return Contest(default_call(bench, gx.solve, A, 1, b), [peers.gauss_seidel], (A, b), checks.gave(A, 1, b))

@@ -6,11 +6,10 @@ import numpy as np
 
 import gave_xp as gx
 
-from .. import checks, nnls_peers
-from .contest import Contest, default_call
+from .. import checks, nnls_peers, problems
+from ..contest import Contest, default_call
 
 SMALLEST_FOR_GRAM = 100  # columns; with fewer, Python's overhead outweighs what block pivoting saves
-COMPONENTS_PER_PIXEL = 4  # on average
 
 
 def single(bench, rng, m, n):
@@ -32,26 +31,16 @@ def single(bench, rng, m, n):
 
 def unmixing(bench, rng):
     """Which of 15 materials, with overlapping spectra in 200 bands, make up each pixel."""
-    bands = np.linspace(0, 1, 200)
-    peaks = np.linspace(0, 1, 15)
-    spectra = 0.2 + np.exp(-((bands[:, None] - peaks) ** 2) / 0.02)
-    return _image(bench, rng, spectra)
+    return _image(bench, rng, problems.spectra(materials=15, spread=0.02))
 
 
 def relaxometry(bench, rng):
     """Which of 60 decay times make up each pixel's 32 echoes. The matrix is wide and nearly singular."""
-    echo_times = 10.0 * np.arange(1, 33)
-    decay_times = np.geomspace(10, 2000, 60)
-    return _image(bench, rng, np.exp(-echo_times[:, None] / decay_times))
+    return _image(bench, rng, problems.decays())
 
 
 def _image(bench, rng, L):
-    """A right-hand side for each pixel: a few of L's columns, and noise."""
-    pixels = bench.size(5000, 10)
-    m, n = L.shape
-    amounts = rng.random((pixels, n))
-    is_present = rng.random((pixels, n)) < COMPONENTS_PER_PIXEL / n
-    c = (amounts * is_present) @ L.T + 0.01 * rng.standard_normal((pixels, m))
+    c = problems.pixels(rng, L, bench.size(5000, 10))
     check = checks.fits_as_well(L, c, nnls_peers.reduced_loop(L, c))
     return Contest(default_call(bench, gx.nnls, L, c), [nnls_peers.reduced_loop], (L, c), check)
 
