@@ -1,4 +1,4 @@
-"""The LCP solver of a program's optimality conditions, which says in the program's terms why it has no solution."""
+"""The LCP solver of a program's optimality conditions, which knows their form and can say why there is no solution."""
 
 import dataclasses
 import functools
@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._backends import Backend
+from .._batch import Layout
+from .._operators import Dense, Operator
 from .._types import Indices
 from ..methods._certificate import Certificate
 from .call import Call
@@ -23,6 +26,13 @@ class ConditionsSolver(LCPSolver):
         solver = cls._for_one_call(M)
         solver._rows = sizes, ranged
         return solver
+
+    def _load(self, given: Backend, layout: Layout) -> list[Operator]:
+        (M,) = super()._load(given, layout)
+        unknowns = self._rows[0].unknowns
+        if isinstance(M, Dense) and unknowns < self._n:
+            M.leading_unknowns = unknowns
+        return [M]
 
     def _accept(self, *arguments: Any) -> Call:
         call = super()._accept(*arguments)

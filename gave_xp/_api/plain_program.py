@@ -18,6 +18,7 @@ from .options import Options
 
 _FLOAT64 = np.dtype(np.float64)
 _COMPRESSED = ("csr_array", "csr_matrix", "csc_array", "csc_matrix")
+_CONTIGUOUS = (_FLOAT64.itemsize,)
 _ABSENT = (0.0, math.inf, -math.inf, 0.0, -math.inf, math.inf, 0.0, 0.0, 0.0)  # the six vectors, and x, z and y
 _KEPT_LENGTH = 1000  # a longer constant vector takes no time to make, beside its solve
 
@@ -38,6 +39,7 @@ class _Conditions(NamedTuple):
     solver: ConditionsSolver
     places: Counts
     order: int
+    dense: HostArray  # the matrix, or an empty one if it is sparse
 
 
 class PlainProgram:
@@ -47,18 +49,18 @@ class PlainProgram:
         n, m, p = sizes
         self._matrices = matrices
         self._sizes = sizes
-        self._lengths = (n, m, m, p, n, n, n, m, p)
+        self._shapes = ((n,), (m,), (m,), (p,), (n,), (n,), (n,), (m,), (p,))
         self._twin = kernels.program_conditions()
         self._conditions: _Conditions | None = None
 
     def _vectors(self, given: tuple[Any, ...]) -> list[HostArray] | None:
         vectors = []
-        for value, length, absent in zip(given, self._lengths, _ABSENT, strict=True):
-            if type(value) is np.ndarray and value.dtype == _FLOAT64 and value.shape == (length,):
-                vectors.append(value if value.strides == (8,) else value.copy())
+        for value, shape, absent in zip(given, self._shapes, _ABSENT, strict=True):
+            if type(value) is np.ndarray and value.shape == shape and value.dtype == _FLOAT64:
+                vectors.append(value if value.strides == _CONTIGUOUS else value.copy())
             elif value is None or (absent and type(value) in (float, int)):
-                make = _constant if length <= _KEPT_LENGTH else np.full
-                vectors.append(make(length, absent if value is None else float(value)))
+                make = _constant if shape[0] <= _KEPT_LENGTH else np.full
+                vectors.append(make(shape[0], absent if value is None else float(value)))
             else:
                 return None
         return vectors
@@ -78,7 +80,8 @@ class PlainProgram:
             M = self._twin.sparse_matrix(*self._matrices, places, order)
         if M is None:
             M = optimality.matrix(Arrays(NumPyBackend(64)), self._matrices, self._sizes, ranged)
-        conditions = self._conditions = _Conditions(ConditionsSolver.of(M, self._sizes, ranged), places, order)
+        dense = M if type(M) is np.ndarray else np.empty((0, 0))
+        conditions = self._conditions = _Conditions(ConditionsSolver.of(M, self._sizes, ranged), places, order, dense)
         return conditions
 
     def solve(self, given: tuple[Any, ...], options: Options, are_options_kept: bool) -> QPResult | None:
@@ -108,9 +111,10 @@ class PlainProgram:
         z = fields["z"] = np.empty(m)
         z_box = fields["z_box"] = np.empty(n)
         fields["y"] = v[conditions.order - p :]
-        self._twin.multipliers(v, fields.pop("w"), posed, conditions.places, z, z_box)
-        P = self._matrices.P
-        fields["objective"] = float(x.dot(vectors[0]) + (0.0 if P is None else x.dot(P.dot(x)) / 2))
+        objective = self._twin.read_off(v, fields.pop("w"), posed, conditions.places, conditions.dense, z, z_box)
+        if not len(conditions.dense) and (P := self._matrices.P) is not None:
+            objective += float(x.dot(P.dot(x))) / 2
+        fields["objective"] = objective
         result = object.__new__(QPResult)  # the constructor would take as long as the smallest solves
         object.__setattr__(result, "__dict__", fields)
         return result

@@ -157,6 +157,10 @@ class Backend:
         """Inner products along the last axis, which is kept."""
         return self.xp.sum(left * right, axis=-1, keepdims=True)
 
+    def least(self, left: Vectors, right: Vectors) -> Vectors:
+        """The least entries of both along the last axis, which is kept."""
+        return self.xp.min(self.xp.minimum(left, right), axis=-1, keepdims=True)
+
     def max_abs(self, vectors: Array) -> Array:
         """The largest magnitudes along the last axis, which is kept."""
         if vectors.shape[-1] == 0:

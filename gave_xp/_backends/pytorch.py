@@ -145,6 +145,9 @@ class TorchBackend(Backend):
     def matmul(self, left: Array, right: Array) -> Array:
         return torch.bmm(left, right)
 
+    def least(self, left: Array, right: Array) -> Array:
+        return torch.minimum(left, right).amin(-1, True)
+
     def norm(self, vectors: Array) -> Array:
         return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
 

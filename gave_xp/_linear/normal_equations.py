@@ -22,6 +22,8 @@ _HELD = 1e60
 
 def leading_unknowns(M: Operator) -> int | None:
     """The order of P if all the dense matrices have that form, with one multiplier at least."""
+    if isinstance(M, Dense) and M.leading_unknowns:
+        return M.leading_unknowns
     backend = M.backend
     xp = backend.xp
     data = M.dense()
@@ -78,21 +80,26 @@ class NormalSystems:
         self.x_unit = form.scale * size
         self.w_unit = size / form.scale
         self._form = form
-        self._exponents = (form.signs - 1) / 2  # 0 for an unknown, and −1 for a multiplier
-        self._ridge: tuple[Vectors, Vectors] | None = None  # the last mask of movable entries, and what it adds to D
+        self._is_unknown = (1 + form.signs) / 2
+        self._is_multiplier = 1 - self._is_unknown
         self._is_shared = size.shape[1] > 1
+        self._masks: tuple[Vectors, ...] = (size,)  # the last mask of movable entries, and what follows from it
 
     def factor(self, D: Vectors | None, movable: Vectors, near: Vectors, active: Mask) -> ShiftedSolve:
-        _, _, P, normals, signed, signs = self._form
-        if self._ridge is None or self._ridge[0] is not movable:
-            self._ridge = movable, _HELD * (1 - movable) + _RIDGE
-        added = self._ridge[1] if D is None else D + self._ridge[1]
-        weights = movable * added**self._exponents
-        solve_normal = self._factor(P, normals, added**signs)
+        _, _, P, normals, signed, _ = self._form
+        matmul, multiply_add = normals.backend.matmul, normals.backend.multiply_add
+        is_multiplier = self._is_multiplier
+        if self._masks[0] is not movable:
+            self._masks = movable, _HELD * (1 - movable) + _RIDGE, movable * self._is_unknown, movable * is_multiplier
+        _, ridge, unknowns, multipliers = self._masks
+        added = ridge if D is None else D + ridge
+        inverses = multipliers / added
+        weights = unknowns + inverses
+        solve_normal = self._factor(P, normals, multiply_add(inverses, self._is_unknown, added))
 
         def solve(r: Vectors, _: object) -> Vectors:
-            dx = solve_normal(signed.rmatvec(weights * r))
-            return weights * (normals.matvec(dx) - self._exponents * r)
+            dx = solve_normal(matmul(weights * r, signed.data))
+            return weights * multiply_add(matmul(dx, normals.transpose), is_multiplier, r)
 
         return solve
 

@@ -19,6 +19,7 @@ class Dense(Operator):
     """An array (g, m, n)."""
 
     storage = Storage.DENSE
+    leading_unknowns: int | None = None  # the order of P, if its maker knows it to be [[P, Cᵀ], [−C, 0]]
 
     def __init__(self, backend: Backend, data: Array) -> None:
         self.backend = backend

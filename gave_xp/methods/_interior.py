@@ -22,6 +22,7 @@ from ._primal_dual import PrimalDual
 
 # The iterates never reach a bound, so active-set steps finish. That set shows only once the relative gap is small.
 _FIRST_POLISH = 1e-8
+_HURRIED_POLISH = 1e-6  # most of a batch is far beyond this by the time that its last member is there
 _FALL_BETWEEN_POLISHES = 30
 _MOST_POLISH_STEPS = 4
 
@@ -92,7 +93,7 @@ class InteriorPoint(Method):
 
         point = PrimalDual(problem, systems, run.active, _MOST_RESTARTS if self.widens else 0, self.sees_far)
         search = None if self.hurries else FarkasSearch(problem, point)
-        polish_below = np.full(run.active.size, _FIRST_POLISH)
+        polish_below = np.full(run.active.size, _HURRIED_POLISH if self.hurries else _FIRST_POLISH)
         steps_left = np.full(run.active.size, _LAST_STEPS)
         while (run.active & (steps_left > 0)).any():
             steps, gap = (_hurry if self.hurries else _take_step)(point, polish_below, run)
@@ -120,13 +121,15 @@ def _hurry(point: PrimalDual, goal: Numbers, run: Run) -> tuple[int | Counts, Nu
     """Step until every member's μ is under its goal. Returns the steps that each has needed, and μ."""
     steps = np.zeros(goal.size, np.int64)
     is_waiting = run.active
-    while True:
+    clock = _clock.current()
+    for _ in range(int(max(1, min(run.left, _STRETCH)))):
         point.advance(run.active)
         steps += is_waiting
         mu = point.backend.read(point.mu)
         is_waiting = is_waiting & (mu >= goal)
-        if not is_waiting.any() or steps.max() >= min(run.left, _STRETCH) or _clock.current().is_over():
-            return steps, mu
+        if not np.count_nonzero(is_waiting) or clock.is_over():
+            break
+    return steps, mu
 
 
 def _on_active_bounds(problem: Complementarity, point: PrimalDual) -> Vectors:

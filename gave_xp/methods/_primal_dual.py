@@ -91,6 +91,7 @@ class PrimalDual:
         self._guess, self._margin = self._first_guess(nearest, w, active)
         self._size = np.zeros(active.size)
         self._crawls = np.zeros(active.size, int)
+        self._may_restart = restarts > 0
         self._restarts_left = np.full(active.size, restarts)
         self.z, self.slack, self.multiplier = self._start()
         self.dz = zero  # the direction of the last step
@@ -158,8 +159,7 @@ class PrimalDual:
     def _measure(self) -> None:
         self.minus_w = self.b - self.systems.M.matvec(self.z)
         self._products = self.slack * self.multiplier
-        self._weighted_products = self._weights * self._products
-        self.mu = self._total(self._weighted_products)
+        self.mu = self.backend.dot(self._weights, self._products)
         self._force = self.inward * self.multiplier
 
     @property
@@ -169,17 +169,16 @@ class PrimalDual:
     def advance(self, active: Mask) -> None:
         """Take a step of Mehrotra's predictor and corrector."""
         backend = self.backend
-        xp = backend.xp
         rate = self.inward / self.slack
         solve = self.systems.factor(self._over_sides(self._force * rate), self.movable, self.z, active)
         goal = None if self.systems.is_direct else self._allowed_residual()
 
         def towards(aim: Array | None) -> Direction:
             """Newton's direction, towards feasibility and products that are `aim` times the present ones, or else 0."""
-            dz = solve(self.minus_w if aim is None else self.minus_w + self._over_sides(self._force * aim), goal)
+            dz = solve(self.minus_w if aim is None else self._right_side(aim), goal)
             slack = rate * self._by_side(dz)
             multiplier = (self._minus_counted if aim is None else self._minus_counted + aim) - slack
-            return Direction(dz, slack, multiplier, xp.min(xp.minimum(slack, multiplier), axis=-1, keepdims=True))
+            return Direction(dz, slack, multiplier, backend.least(slack, multiplier))
 
         predictor = towards(None)
         second_order = predictor.slack * predictor.multiplier
@@ -196,14 +195,19 @@ class PrimalDual:
                 break
             direction = corrected
 
-        length = self._minus_share / xp.clip(direction.fall, max=-_TO_BOUNDARY)
+        length = self._minus_share / backend.xp.clip(direction.fall, max=-_TO_BOUNDARY)
         self._earlier = self.slack, self.multiplier
-        self.z = self.z + length * direction.z
+        self.z = backend.multiply_add(self.z, length, direction.z)
         self.slack, self.multiplier = self._moved(direction, length)
         self.dz = direction.z
-        if self._restarts_left.any():
+        if self._may_restart:
             self._restart_if_outgrown(backend.read(length))
         self._measure()
+
+    def _right_side(self, aim: Array) -> Vectors:
+        if self._has_upper:
+            return self.minus_w + self._over_sides(self._force * aim)
+        return self.backend.multiply_add(self.minus_w, self._force, aim)
 
     def _allowed_residual(self) -> Numbers:
         """What a solve may leave. Chasing the rounding of w would send z far along a direction that M hardly sees."""
@@ -219,8 +223,10 @@ class PrimalDual:
         A step of length t along it multiplies each product by 1 − t + t² · second_order.
         """
         fall = self.backend.xp.clip(predictor.fall, max=-1.0)  # which is −1/t
-        predicted = self.mu + (self.mu + self._total(self._weighted_products * second_order) / fall) / fall
-        return (predicted / self.mu) ** 3 * self.mu
+        curvature = self.backend.dot(self._weights * self._products, second_order)
+        predicted = self.mu + (self.mu + curvature / fall) / fall
+        share_left = predicted / self.mu
+        return share_left * share_left * predicted
 
     def _towards_centre(self, direction: Direction, target: Vectors) -> Array:
         """Gondzio's change to the aims of the products that would be far from their `target` after a longer step."""
@@ -232,7 +238,9 @@ class PrimalDual:
         return self.counted * xp.maximum(central - products, -_CENTRAL * target) / self._products
 
     def _moved(self, direction: Direction, length: Vectors) -> tuple[Array, Array]:
-        return self.slack * (1 + length * direction.slack), self.multiplier * (1 + length * direction.multiplier)
+        multiply_add = self.backend.multiply_add
+        slack = multiply_add(self.slack, length * self.slack, direction.slack)
+        return slack, multiply_add(self.multiplier, length * self.multiplier, direction.multiplier)
 
     def active_bounds(self) -> Vectors:
         """−1 or 1 where z is heading for its lower or upper bound, and else 0.

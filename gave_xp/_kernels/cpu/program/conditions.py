@@ -67,14 +67,22 @@ def pose(
 
 
 @kernel
-def multipliers(v: HostArray, w: HostArray, posed: HostArray, places: Counts, z: HostArray, z_box: HostArray) -> None:
-    compile_compactly()
+def read_off(
+    v: HostArray, w: HostArray, posed: HostArray, places: Counts, M: HostArray, z: HostArray, z_box: HostArray
+) -> float:
+    """Fill in the multipliers, and return the objective: only its linear part, if M is empty."""
+    objective = 0.0
     n = len(z_box)
     for i in span(n):
         is_held = (v[i] <= posed[LOWER, i] and w[i] > 0) or (v[i] >= posed[UPPER, i] and w[i] < 0)
         z_box[i] = -w[i] if is_held else 0.0
+        product = 0.0
+        for j in upto(n if len(M) else 0):
+            product += M[i, j] * v[j]
+        objective += v[i] * (posed[Q, i] + product / 2)
     for i in span(len(z)):
         z[i] = v[n + i] + (v[places[i]] if places[i] >= 0 else 0.0)
+    return objective
 
 
 @kernel
