@@ -52,7 +52,7 @@ class SparseInterior:
         return form_of(self._M)
 
     def _has_few_bounds(self, lower: Bound, upper: Bound) -> bool:
-        return self._least_bounded > 0 and 0 < np.mean(np.isfinite(lower) | np.isfinite(upper)) <= self._least_bounded
+        return self._least_bounded > 0 and 0 < _bounded_share(lower, upper) <= self._least_bounded
 
     @functools.cached_property
     def _elimination(self) -> Elimination:
@@ -67,7 +67,7 @@ class SparseInterior:
             return None
         table = np.empty((posed.ROWS, len(q)))
         problem = Posed(form.M, form.blocks, table)
-        vectors = (as_vector(vector, len(q)) for vector in (q, lower, upper, 0.0 if x0 is None else x0))
+        vectors = (_as_vector(vector, len(q)) for vector in (q, lower, upper, 0.0 if x0 is None else x0))
         q_norm = posed.pose(problem, form.scale, *vectors)
         if math.isnan(q_norm):
             return None
@@ -146,6 +146,10 @@ def _polish(problem: Posed, system: shifted.Shifted, path: Path, releases: bool)
         releases = True
 
 
-def as_vector(vector: Bound, length: int) -> HostArray:
+def _bounded_share(lower: Bound, upper: Bound) -> float:
+    return float(np.mean(np.isfinite(lower) | np.isfinite(upper)))
+
+
+def _as_vector(vector: Bound, length: int) -> HostArray:
     """So that one compiled loop serves numbers and arrays of any stride."""
     return np.full(length, vector) if isinstance(vector, float) else np.ascontiguousarray(vector)
