@@ -183,7 +183,7 @@ def polonsky_keer(product, q, steps_per_check=1, restarting_steps=MOST_SWEEPS):
     allowed = RTOL * float(abs(q).max())
     x = 0.1 * xp.astype(q < 0, q.dtype)
     direction = xp.zeros_like(q)
-    memory = 0.0  # the reciprocal of the last squared gap, or zero to restart
+    last_squares = np.inf  # which restarts the directions
     for step in range(MOST_SWEEPS):
         w = product(x) + q
         if step % steps_per_check == 0 and abs(xp.minimum(x, w)).max() <= allowed:
@@ -191,10 +191,10 @@ def polonsky_keer(product, q, steps_per_check=1, restarting_steps=MOST_SWEEPS):
         in_contact = (x > 0) | (w < 0)
         gap = w * in_contact
         squares = gap @ gap
-        direction = (gap + squares * memory * direction) * in_contact
-        memory = 1 / squares
+        direction = (gap + squares / last_squares * direction) * in_contact
+        last_squares = squares
         if step < restarting_steps:
-            memory = memory * ~(in_contact & (x == 0)).any()
+            last_squares = xp.where((in_contact & (x == 0)).any(), np.inf, squares)
         length = (gap @ direction) / (direction @ product(direction))
         x = (x - length * direction).clip(min=0)
     return x
