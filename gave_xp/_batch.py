@@ -27,6 +27,7 @@ class Layout:
         group_axes = [axis for axis, length in enumerate(self.matrix_shape) if length != 1]
         shared_axes = [axis for axis, length in enumerate(self.matrix_shape) if length == 1]
         self.order = (*group_axes, *shared_axes)
+        self._is_in_order = self.order == tuple(range(len(shape)))
         self.groups = math.prod(self.matrix_shape)
         self.shared = math.prod(shape[axis] for axis in shared_axes)
 
@@ -45,7 +46,7 @@ class Layout:
         xp = self.xp
         length = array.shape[-1]
         whole = xp.broadcast_to(array, (*self.shape, length))
-        groups_first = xp.permute_dims(whole, (*self.order, len(self.shape)))
+        groups_first = whole if self._is_in_order else xp.permute_dims(whole, (*self.order, len(self.shape)))
         return xp.reshape(groups_first, (self.groups, self.shared, length))
 
     def restore(self, vectors: Vectors) -> Array:
@@ -59,6 +60,8 @@ class Layout:
         return self._restore(np, values, ())
 
     def _restore(self, xp: Any, array: Array, tail: Shape) -> Array:
+        if self._is_in_order:
+            return xp.reshape(array, (*self.shape, *tail))
         groups_first = xp.reshape(array, (*(self.shape[axis] for axis in self.order), *tail))
         inverse_order = np.argsort(self.order).tolist()
         tail_axes = range(len(self.shape), groups_first.ndim)

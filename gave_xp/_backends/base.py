@@ -39,6 +39,7 @@ class Backend:
         self.xp = xp
         self.device = device
         self._set_precision(bits)
+        self._by_bits = {bits: self}  # which all its precisions share
 
     def _set_precision(self, bits: int) -> None:
         self.bits = bits
@@ -51,11 +52,11 @@ class Backend:
 
     def with_bits(self, bits: int) -> Self:
         """The same library and device in another precision."""
-        if bits == self.bits:
-            return self
-        other = copy.copy(self)
-        other._set_precision(bits)
-        return other
+        if bits not in self._by_bits:
+            other = copy.copy(self)
+            other._set_precision(bits)
+            self._by_bits.setdefault(bits, other)
+        return self._by_bits[bits]
 
     @functools.cached_property
     def has_float64(self) -> bool:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import sys
 import types
 import warnings
@@ -22,8 +23,30 @@ def _take_along_axis(array: Array, indices: Array, axis: int) -> Array:
     return torch.take_along_dim(array, indices, axis)
 
 
+def _on_tensors(name: str) -> Callable[[Array, Array], Array]:
+    """torch's own function of two tensors, and the wrapper's if one is a number."""
+    own = getattr(torch, name)
+    wrapped = getattr(array_api_compat.torch, name)
+    return lambda left, right: (own if type(left) is type(right) else wrapped)(left, right)
+
+
+def _astype(array: Array, dtype: Any) -> Array:
+    return array.to(dtype, copy=True)
+
+
 # The wrappers spend launches on NaN and on negative indices, which no caller here needs. Older ones clip by a mask.
-_DIRECT = {"clip": torch.clamp, "sign": torch.sign, "take_along_axis": _take_along_axis}
+# Others take as long as a launch to turn numbers into tensors, and to promote types as torch itself does.
+_DIRECT = {
+    "astype": _astype,
+    "broadcast_to": torch.broadcast_to,
+    "clip": torch.clamp,
+    "maximum": _on_tensors("maximum"),
+    "minimum": _on_tensors("minimum"),
+    "reshape": torch.reshape,
+    "sign": torch.sign,
+    "take_along_axis": _take_along_axis,
+    "where": torch.where,
+}
 xp = types.SimpleNamespace(**vars(array_api_compat.torch) | _DIRECT)
 
 
@@ -155,6 +178,11 @@ class TorchBackend(Backend):
         if left.shape == right.shape == (1, 1, left.shape[-1]):  # one launch, in place of two
             return torch.dot(left.view(-1), right.view(-1)).view(1, 1, 1)
         return super().dot(left, right)
+
+    def max_abs(self, vectors: Array) -> Array:
+        if self.on_host or vectors.shape[-1] == 0:  # where this norm is several times slower than its two parts
+            return super().max_abs(vectors)
+        return torch.linalg.vector_norm(vectors, math.inf, dim=-1, keepdim=True)
 
     def multiply_add(self, base: Array, left: Array, right: Array, sign: int = 1) -> Array:
         return torch.addcmul(base, left, right, value=sign)

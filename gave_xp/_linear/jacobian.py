@@ -64,8 +64,8 @@ class Jacobian(Operator):
             flat = xp.reshape(P * p[:, :, None, :], (-1, n * n))
             flat[:, :: n + 1] += xp.reshape(self.Q.matvec(self.q), (-1, n))
             return xp.reshape(flat, (-1, n, n))
-        whole = self.Q.dense()[:, None, :, :] * self.q[:, :, None, :]
-        whole += P if self.p is None else P * self.p[:, :, None, :]
+        first = P if self.p is None else P * self.p[:, :, None, :]
+        whole = self.backend.multiply_add(first, self.Q.dense()[:, None, :, :], self.q[:, :, None, :])
         return xp.reshape(whole, (-1, m, n))
 
     @functools.cached_property
@@ -83,6 +83,11 @@ class Jacobian(Operator):
             return self._solve_formed(r, rtol, transposed)
         wanted: Indices = np.arange(count) if active is None else np.flatnonzero(active)
         kernel = None if transposed else kernels.small_systems(self.P, count)
+        # To pick the members out costs more than to solve for a few that are not wanted.
+        if not kernel and 2 * wanted.size > count and count <= self._at_once and self.q.shape[:2] == r.shape[:2]:
+            xp = self.backend.xp
+            d = self._solve_formed(xp.reshape(r, (count, 1, -1)), rtol, transposed)
+            return xp.reshape(d, (*r.shape[:2], -1))
         if kernel:
             d, wanted = kernel(self.P, self.Q, self.p, self.q, r, wanted)
         else:
@@ -98,11 +103,16 @@ class Jacobian(Operator):
             return functools.partial(self.solve, active=active, rtol=rtol)
         return pseudo_inverse(self._formed(transposed=False), rtol=rtol, careful=False)
 
+    @property
+    def _at_once(self) -> int:
+        """How many members' matrices are formed together."""
+        if self.solver is not LinearSolver.DENSE:
+            return 1
+        return max(1, (_HOST_CHUNK if self.backend.on_host else _DEVICE_CHUNK) // max(1, math.prod(self.shape)))
+
     def _solve_in_chunks(self, r: Vectors, wanted: Indices, rtol: float | None, transposed: bool) -> Vectors:
         backend = self.backend
-        at_once = 1
-        if self.solver is LinearSolver.DENSE:
-            at_once = max(1, (_HOST_CHUNK if backend.on_host else _DEVICE_CHUNK) // math.prod(self.shape))
+        at_once = self._at_once
         parts = []
         for start in range(0, wanted.size, at_once):
             _clock.require()

@@ -225,7 +225,7 @@ class Operator:
             return self.matvec(x)
         wide_x = wide.cast(x)
         parts = [panel.entrywise(wide.cast, wide).matvec(wide_x) for _, panel in self.panels()]
-        return wide.xp.concat(parts, axis=-1)
+        return parts[0] if len(parts) == 1 else wide.xp.concat(parts, axis=-1)
 
     def lengths(self, axis: int) -> Vectors:
         """Euclidean lengths of the rows (axis 1), as (g, 1, m), or of the columns (axis 0), as (g, 1, n)."""

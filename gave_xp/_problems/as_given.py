@@ -32,7 +32,7 @@ class AsGiven(Complementarity):
     def is_symmetric(self) -> bool:
         return True
 
-    def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
+    def _measure(self, z: Vectors, is_zero: bool = False) -> tuple[Vectors, Report]:
         raise NotImplementedError
 
     def _at(self, x: Vectors) -> tuple[Vectors, Vectors, Report]:
@@ -43,7 +43,11 @@ class AsGiven(Complementarity):
 
     def start(self, x0: Vectors | None, may_move: bool = False) -> Vectors:
         z = self.backend.full(self.b.shape, 0) if x0 is None else x0
-        return z if x0 is None and self.bounds.are_standard else self.clip(z)
+        if x0 is not None or not self.bounds.are_standard:
+            return self.clip(z)
+        answer = self.given.cast(z)
+        self._measured = z, answer, *self._measure(answer, is_zero=True)  # which needs no product
+        return z
 
     def opening(self, x: Vectors) -> Vectors:
         z, w, _ = self._at(x)
@@ -63,7 +67,8 @@ class AsGiven(Complementarity):
         backend = self.backend
         xp = backend.xp
         is_free = self.bounds.is_free(x)
-        solve = faces.factor(backend, self.M.dense(), is_free, self.is_symmetric)
+        identity = self.system.kept("dense identity", lambda: backend.eye(x.shape[-1]))
+        solve = faces.factor(backend, self.M.dense(), is_free, self.is_symmetric, identity)
         if self._measured is not None and self._measured[0] is x:
             z = self.clip(x) - solve(backend.cast(self._measured[2]))
         elif self.bounds.are_standard:
@@ -100,10 +105,11 @@ class GivenLCP(AsGiven):
     def is_symmetric(self) -> bool:
         return self.traits.glance.looks_symmetric
 
-    def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
+    def _measure(self, z: Vectors, is_zero: bool = False) -> tuple[Vectors, Report]:
         wide = self.backend.widest
-        w = self.system.wide_M.matvec(self.system.wide_M.backend.cast(z)) - self.b
-        natural = self.bounds.natural_residual(wide, z, w)
+        wide_z = wide.cast(z)
+        w = (wide_z if is_zero else self.system.wide_M.matvec(wide_z if self.M.has_entries else z)) - self.b
+        natural = self.bounds.natural_residual(wide, wide_z, w)
         return w, Report(wide.read(wide.max_abs(natural)), self.given.cast(w))
 
     def error(self, x: Vectors) -> Numbers:
@@ -220,12 +226,15 @@ class GivenNNLS(AsGiven):
             tolerance=tolerances.relative_to(reference, wide.tiny),
         )
 
-    def _measure(self, z: Vectors) -> tuple[Vectors, Report]:
+    def _measure(self, z: Vectors, is_zero: bool = False) -> tuple[Vectors, Report]:
         system = self.system
         wide = self.given.widest
         wide_L = system.wide_L
         wide_z = wide_L.backend.cast(z)
-        if system.has_gram:
+        if is_zero:
+            r = -self.c
+            gradient = -self.wide_b
+        elif system.has_gram:
             r = system.L.matvec(z) - self.c
             gradient = system.wide_M.matvec(wide_z) - self.wide_b
         else:

@@ -47,6 +47,7 @@ class Problem:
     # Scratch: a kernel's own residual function, and the last point with its residual.
     quick_residual: Callable[[Vectors], Vectors] | None = dataclasses.field(default=None, init=False)
     _last: tuple[Vectors, Vectors] | None = dataclasses.field(default=None, init=False)
+    _last_norm: tuple[Vectors, Numbers] | None = dataclasses.field(default=None, init=False)
 
     # The matrices
 
@@ -126,8 +127,15 @@ class Problem:
             self._last = x, (self.quick_residual or self._residual)(x)
         return self._last[1]
 
+    def residual_norm(self, x: Vectors) -> Numbers:
+        """The last one is kept too, which spares a wait."""
+        if self._last_norm is None or self._last_norm[0] is not x:
+            self._last_norm = x, self.norm(self.residual(x))
+        return self._last_norm[1]
+
     def remember(self, x: Vectors, residual: Vectors) -> None:
         self._last = x, residual
+        self._last_norm = None
 
     def _residual(self, x: Vectors) -> Vectors:
         return self.A.matvec(x) - self.B.matvec(self.kink(x)) - self.b
@@ -187,7 +195,7 @@ class Problem:
 
     def error(self, x: Vectors) -> Numbers:
         """The relative error that steers a solve."""
-        return self.norm(self.residual(x)) / self.b_norm
+        return self.residual_norm(x) / self.b_norm
 
     def passes(self, x: Vectors) -> Mask:
         """The verifier's verdict on `answer(x)`."""

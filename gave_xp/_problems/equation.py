@@ -10,7 +10,7 @@ import numpy as np
 
 from .._batch import Members, spread, where
 from .._linear.blocks import Blocks
-from .._operators import Operator, Rows, Storage
+from .._operators import Operator, Rows
 from .._types import Mask, Numbers, Vectors
 from .._verify import Tolerances, equation
 from .base import Problem, Report, Rescaled
@@ -127,10 +127,9 @@ class Gave(Problem):
         if self._measured is None or self._measured[0] is not x:
             delivered = self.answer(x) / self.unit if self.is_extreme else x
             if self.backend.widest is self.backend:
-                r = self.residual(delivered)
+                self._measured = x, self.residual_norm(delivered)
             else:
-                r = equation.wide_residual(self.A, self.B, self.b, delivered)
-            self._measured = x, self.norm(r)
+                self._measured = x, self.norm(equation.wide_residual(self.A, self.B, self.b, delivered))
         return self._measured[1]
 
     def passes(self, x: Vectors) -> Mask:
@@ -172,9 +171,12 @@ class Gave(Problem):
         xp = backend.xp
         least_terms = abs(self.residual(x)) / math.sqrt(self.rtol) - abs(self.b)
         # A caller whose atol decides has said what is small enough.
-        least_terms = where(backend, self.tolerance > self.rtol, xp.zeros_like(least_terms), least_terms)
-        if self.A.storage is Storage.DEVICE_SPARSE:  # a whole product costs less than to gather its rows
-            return bool(xp.any(least_terms > self.A.magnitudes().matvec(abs(x)) + self.B.magnitudes().matvec(abs(x))))
+        if (is_excused := self.tolerance > self.rtol).any():
+            least_terms = where(backend, is_excused, xp.zeros_like(least_terms), least_terms)
+        # On a device, a whole product costs less than to gather its rows.
+        if not backend.on_host and (self.traits.is_sparse or sum(self.entries) <= backend.panel_entries):
+            size = abs(x)
+            return bool(xp.any(least_terms > self.A.magnitudes().matvec(size) + self.B.magnitudes().matvec(size)))
         doubtful = np.flatnonzero(backend.get(xp.any(least_terms > 0, axis=(0, 1))))
         at_once = max(1, _GATHERED_ENTRIES * self.shape[0] // max(1, sum(self.entries)))
         for first in range(0, doubtful.size, at_once):

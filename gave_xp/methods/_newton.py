@@ -81,18 +81,12 @@ class Newton(Method):
             x = yield from at_once(self, Iteration.NEWTON, problem, x, run)
         no_limit = np.full(run.active.size, np.finfo(float).max)
         recent = collections.deque([no_limit] * _FREE_STEPS, maxlen=_WINDOW)
-        latest = problem.norm(problem.residual(x))
-
-        def residual_norm(trial: Vectors) -> Numbers:
-            nonlocal latest  # the last trial is the next x, so its norm need not be read again
-            latest = problem.norm(problem.residual(trial))
-            return latest
-
         stuck = np.zeros(run.active.size, bool)
         while (active := run.active & ~stuck).any():
-            recent.append(latest)
+            recent.append(problem.residual_norm(x))
             move = functools.partial(_between, x, problem.newton_point(x, active, INEXACT))
-            x, failed = backtrack(problem, x, move, residual_norm, np.maximum.reduce(recent), active, _HALVINGS)
+            bar = np.maximum.reduce(recent)
+            x, failed = backtrack(problem, x, move, problem.residual_norm, bar, active, _HALVINGS)
             stuck |= failed
             yield Step(x)
 

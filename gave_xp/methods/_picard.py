@@ -47,7 +47,7 @@ class RefinedPicard(Picard):
         splitting = _in_float32(problem)
         while True:
             r = problem.residual(x)
-            gain = problem.tolerance * problem.b_norm / problem.norm(r)
+            gain = problem.tolerance * problem.b_norm / problem.residual_norm(x)
             d, steps = correction(splitting, problem.backend, r, -x, None, gain, run)
             x = x + d
             yield Step(x, steps, effort=steps)
