@@ -128,7 +128,12 @@ class _FitSolver(Prepared[RegressionResult]):
     def _outcome(self, call: Call, loaded: Loaded, earlier_solves: int, found: Found | None) -> Outcome:
         given, layout, arrays, _, _ = call
         fit = self._pose(loaded, call)
-        x0 = load_vectors(given, layout, "x0", arrays["x0"])[0] if "x0" in arrays else None
+        x0 = arrays.get("x0")
+        if x0 is not None:
+            x0 = move(given, x0)
+            if self._omits_nan:  # an earlier answer has NaN for the members that had no data
+                x0 = given.xp.where(given.xp.isnan(x0), 0.0, x0)
+            x0 = load_vectors(given, layout, "x0", x0)[0]
         if not math.prod(fit.batch) or (fit.is_least_squares and fit.weights is None and fit.l2 is None):
             data = Data(fit.c, given.read(given.max_abs(fit.c)), fit.bounds, x0)
             return rounds.solve(call, loaded, data, earlier_solves)
@@ -138,14 +143,11 @@ class _FitSolver(Prepared[RegressionResult]):
     def _pose(self, loaded: Loaded, call: Call) -> Any:
         given, layout, arrays, _, _ = call
         xp = given.xp
+        if self._n == 0:
+            raise ValueError("L has no columns; expected some, for a fit with weights, penalties, a total or gaps")
         terms = dict.fromkeys(_TERMS) | {
             name: _load_term(given, layout, name, arrays[name], length) for name, length in self._shaped_lengths.items()
         }
-        if self._n == 0:
-            if terms["total"] is not None:
-                raise ValueError("L has no columns, so x cannot have a total")
-            terms["l1"] = terms["l2"] = None
-
         c = layout.vectors(move(given, arrays["c"]))
         if not bool(xp.isfinite(xp.sum(c))):  # one pass clears most data
             if not self._omits_nan:

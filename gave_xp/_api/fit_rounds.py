@@ -41,9 +41,8 @@ _ENDINGS = {
 def solve(call: Call, loaded: Loaded, fit: GeneralFit, x0: Vectors | None, earlier_solves: int) -> Outcome:
     given = call.given
     options = call.options
-    count = math.prod(fit.batch)
     may_attempt = options.tries_as_given and kernels.may_compile()
-    if not given.on_host and may_attempt and options.is_automatic and loaded.prefers_host(count):
+    if not given.on_host and may_attempt and options.is_automatic and policy.prefers_host(fit):
         return _on_host(call, loaded, fit, x0, earlier_solves)
 
     is_empty = has_no_data(fit)
@@ -212,6 +211,7 @@ def _by_plain_form(
     least = np.full((2, so_far.nit.size), np.inf)
     idle = np.zeros(so_far.nit.size, np.int64)
     status = np.zeros_like(idle)
+    norms = None
     for _ in range(1 if fit.is_least_squares else _MOST_ROUNDS):
         steps = int(outcome.nit[~outcome.solved].max(initial=0))
         maxiter = None if options.maxiter is None else options.maxiter - steps
@@ -261,4 +261,5 @@ def _by_plain_form(
             status[status == Status.CONVERGED] = Status.TIME_LIMIT
     status = np.where(outcome.solved, 0, np.where(status == Status.CONVERGED, Status.STALLED, status))
     reason = "" if outcome.solved.all() else outcome.reason
-    return outcome._replace(status=status, residual_norm=fit.misfit(outcome.x), reason=reason)
+    norms = fit.misfit(outcome.x) if norms is None else norms
+    return outcome._replace(status=status, residual_norm=norms, reason=reason)

@@ -153,6 +153,7 @@ def test_a_member_without_data_stops_no_other(xp):
     assert np.isnan(x[1]).all()
     rest = [by_faces(np.delete(L, 3, 0), np.delete(C[0], 3), total=1), by_faces(L, C[2], total=1)]
     np.testing.assert_allclose(x[[0, 2]], rest, atol=100 * xp.rtol)
+    assert host(gx.nnls(xp(L), xp(C), total=1, nan_policy="omit", x0=result.x).success).all()
     for options in ({}, {"total": 1}):
         with pytest.raises(ValueError, match=r"c\[0, 3\].*nan_policy='omit'"):
             gx.nnls(xp(L), xp(c), **options)

@@ -8,6 +8,7 @@ The quick test is that of `quick_test`, with the multiplier and the scales of `_
 """
 
 import collections
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,12 +66,12 @@ class _Work(NamedTuple):
     @classmethod
     def of(cls, m: int, n: int, most_free: int) -> "_Work":
         width = padded(n)
-        sizes = dict.fromkeys(("w", "c", "r", "weighted"), padded(m)) | {
-            "G": n * width,
-            "R": padded(min(n, most_free)) ** 2,
-        }
-        arrays = {name: aligned_rows(1, sizes.get(name, width), np.float64)[0] for name in cls._fields}
-        work = cls(**arrays | {"G": arrays["G"].reshape(n, width), "free": np.zeros(width, np.int64)})
+        sizes = dict.fromkeys(cls._fields, width) | dict.fromkeys(("w", "c", "r", "weighted"), padded(m))
+        sizes |= {"G": n * width, "R": padded(min(n, most_free)) ** 2}
+        ends = [*itertools.accumulate(sizes.values())]
+        block = aligned_rows(1, ends[-1], np.float64)[0]
+        arrays = {name: block[end - size : end] for (name, size), end in zip(sizes.items(), ends, strict=True)}
+        work = cls(**arrays | {"G": arrays["G"].reshape(n, width), "free": arrays["free"].view(np.int64)})
         work.group[0] = -1
         return work
 
@@ -118,7 +119,8 @@ class GeneralFitTwin:
             spare.append(work)
 
         size = max(1, _PIECE_ENTRIES // (n * (m + n * min(m, n) // LANES)))
-        for_each(solve_piece, [slice(first, first + size) for first in range(0, len(members), size)], thread_limit())
+        pieces = [slice(first, first + size) for first in range(0, len(members), size)]
+        for_each(solve_piece, pieces, thread_limit() if len(pieces) > 1 else 1)
         return any(moves)
 
 
