@@ -239,7 +239,7 @@ def _by_plain_form(
         if not fit.is_least_squares or backend is not given:
             measured = form.measure(plain.system, given, answer, tolerances)
             solved, optimality = measured.passes(), measured.optimality()
-            if aim is not None:
+            if measured.aim is not None:
                 aim = search.past_vertex(x, aim, measured.aim)
 
         errors = np.stack([optimality, miss])

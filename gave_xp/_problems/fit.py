@@ -118,15 +118,20 @@ class Measured(NamedTuple):
 
     test: RegressionTest
     fit: Fit
+    full_scale: Vectors  # the fit's own, which the added rows do not raise
     meets_total: Mask | bool
     aim: Vectors | None  # that gives its own multiplier, once the total is met
 
     def passes(self) -> Mask:
-        return self.test.judge(self.fit).passes(self.test.system.L.backend) & self.meets_total
+        test = self.test
+        backend = test.system.L.backend
+        limit = backend.xp.maximum(test.rtol * self.full_scale, test.atol) + backend.tiny
+        is_near = all_rows(backend, self.fit.violation <= limit) & self.meets_total
+        return is_near & test.judge(self.fit).passes(backend) if is_near.any() else is_near
 
     def optimality(self) -> Numbers:
         backend = self.test.system.L.backend
-        return backend.read(backend.max_abs(self.fit.violation / (self.test.full_scale + backend.tiny)))
+        return backend.read(backend.max_abs(self.fit.violation / (self.full_scale + backend.tiny)))
 
 
 class PlainForm:
@@ -191,6 +196,7 @@ class PlainForm:
         r = system.L.matvec(z) - problem.c
         gradient = system.L.rmatvec(r)
         test = problem.test
+        full_scale = test.full_scale
         meets_total: Mask | bool = True
         aim = None
         if not self.fit.is_least_squares:
@@ -212,11 +218,11 @@ class PlainForm:
                 scale = xp.maximum(scale, abs(wanted) * shortest)
             lengths = lengths * system.x_unit
             size = problem.unit / system.x_unit
-            test = dataclasses.replace(
-                test, full_scale=lengths * (scale / size), atol=lengths * (tolerances.atol / size)
-            )
+            full_scale = lengths * (scale / size)
+            atol = lengths * (tolerances.atol / size)
+            test = dataclasses.replace(test, full_scale=xp.maximum(test.full_scale, full_scale), atol=atol)
         violation = problem.bounds.violation(backend, z, gradient)
-        return Measured(test, Fit(z, r, violation, bounds=problem.bounds), meets_total, aim)
+        return Measured(test, Fit(z, r, violation, bounds=problem.bounds), full_scale, meets_total, aim)
 
     def dilution(self, right_side: Vectors) -> float:
         """The least share of a right-hand side's length that is the fit's own."""

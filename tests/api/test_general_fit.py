@@ -123,9 +123,16 @@ def test_nearly_dependent_spectra_with_a_shade(noise):
     result = gx.nnls(spectra, pixels, total=1)
     assert result.success.all()
     assert abs(result.x.sum(axis=1) - 1).max() < 1e-14
+    assert gx.nnls(spectra, pixels, total=1, x0=result.x, maxiter=0).success.all()
     heavy = np.vstack([np.full(12, 1e5), spectra])
     by_heavy_row = [scipy.optimize.nnls(heavy, np.r_[1e5, c], maxiter=999)[1] for c in pixels]
     np.testing.assert_allclose(result.residual_norm, by_heavy_row, atol=1e-6)
+
+
+@pytest.mark.parametrize("c", [C, 0 * C])
+def test_l1_holds_a_column_of_zeros_at_its_bound(c):
+    result = gx.nnls(aslinearoperator(L * [0, 1, 1, 1]), c, l1=0.1)
+    assert_right(result, {"l1": 0.1}, atol=1e-7, L=L * [0, 1, 1, 1], c=c)
 
 
 @pytest.mark.parametrize("size", [1e-100, 1e100])

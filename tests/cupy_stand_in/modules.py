@@ -18,7 +18,7 @@ from .arrays import DEVICES, Device, machine, ndarray, on_device, reduction, unw
 # Functions that do on the device what NumPy's do on the host. The last line is for array-api-compat's import.
 AS_IN_NUMPY = """abs arange ascontiguousarray clip concatenate diagonal empty eye flip full isfinite maximum minimum
     ones_like reshape searchsorted sign sqrt stack take take_along_axis trace transpose unique where zeros zeros_like
-    broadcast_arrays broadcast_to isnan log reciprocal
+    broadcast_arrays broadcast_to isnan tril log reciprocal
     arccos arccosh arcsin arcsinh arctan arctan2 arctanh invert left_shift power right_shift round"""
 REDUCTIONS = "all any argmin count_nonzero max min sum"
 TYPES = """dtype finfo iinfo bool_ complex64 complex128 float32 float64 intp

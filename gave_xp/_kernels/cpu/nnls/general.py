@@ -33,6 +33,7 @@ _STEPS_PER_COLUMN = 6  # Lawson and Hanson allow 3
 _NOISE = 4 * EPSILON  # a gradient under this share of its terms has no sign
 # This share is added to a face's diagonal. Along dependent columns the step is then long, and ends at a bound.
 _SHIFT = 4 * EPSILON
+_TOTAL_ROUNDING = 100 * EPSILON  # of the longest column times Σ|x|: that row is up to ten times as long
 _REFINE_ABOVE = 1e6  # the growth of a pivot's reciprocal, beyond which one run leaves x fewer than nine digits
 
 _AT_LOWER, _FREE, _AT_UPPER = -1.0, 0.0, 1.0
@@ -410,10 +411,9 @@ def _judge(
     n = len(columns)
     x, lengths = work.x, work.lengths
     passes = True
-    multiplier = shortest = 0.0
+    multiplier = shortest = size = 0.0
     if has_total:
         k = -1
-        size = 0.0
         for j in span(n):
             size += abs(x[j])
             if work.side[j] == _FREE and (k < 0 or lengths[j] < lengths[k]):
@@ -425,7 +425,7 @@ def _judge(
         scale = max(scale, abs(total) * shortest)
         passes = abs(_shortfall(work, total)) <= rounding / 2 * size  # the other half is for the order of the sum
 
-    worst = 0.0
+    worst = squares = longest = 0.0
     is_in_doubt = has_penalty = False
     for j in span(n):
         gradient = work.g[j] + multiplier
@@ -433,6 +433,8 @@ def _judge(
         is_pressed = ((x[j] <= work.lower[j]) & (gradient > 0)) | ((x[j] >= work.upper[j]) & (gradient < 0))
         violation = 0.0 if is_pressed else abs(gradient)
         length = max(lengths[j], shortest)
+        squares += (length * x[j]) * (length * x[j])
+        longest = max(longest, length)
         penalty = abs(work.l1[j] + work.l2[j] * x[j])
         has_penalty |= penalty > 0
         if violation > 0:
@@ -448,6 +450,9 @@ def _judge(
                         noise += abs(columns[j, i] * work.w[i] * work.c[i])
                     passes = violation <= rounding * (noise + shortest * shortest * abs(total))
                     is_in_doubt |= violation > np.sqrt(rtol) * terms
+    # x must not be lost in its own rounding, or in that of the total's row in the plain form.
+    passes &= EPSILON * np.sqrt(squares) <= rtol * scale + atol
+    passes &= _TOTAL_ROUNDING * longest * size <= np.sqrt(rtol) * scale + atol
     if passes & is_in_doubt:  # rounding hides nothing if every row is fitted
         passes = not has_penalty
         for i in span(len(work.c)):
