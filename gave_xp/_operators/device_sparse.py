@@ -147,9 +147,22 @@ class DeviceSparse(Operator):
         return self.transposed().dense().mT  # which takes the smaller identity
 
     def diagonal(self) -> Vectors:
+        return self._diagonal
+
+    def row_bounds(self) -> Vectors:
+        return self._row_bounds
+
+    # Both the choice between host and device and the choice of a method ask for these two.
+
+    @functools.cached_property
+    def _diagonal(self) -> Vectors:
         if not self._has_room(self.backend.bits // 8 + 2 * _INDEX_BYTES):
             return _diagonal_by_panels(self)
         return self.diagonal_from(0)
+
+    @functools.cached_property
+    def _row_bounds(self) -> Vectors:
+        return super().row_bounds()
 
     def diagonal_from(self, first_column: int) -> Vectors:
         """Entry (i, first_column + i) of each row."""

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
+from .._backends import NumPyBackend
 from .._operators import Operator, Storage
 from .._problems import Gave, Problem
+from .._problems.traits import Traits
 from .._tuning import Budget
 from ..methods import MAP, PSOR, SLA, Accelerated, Multigrid, Newton, Picard, SmoothingNewton
 from ..methods._band_newton import BandNewton
@@ -53,8 +55,35 @@ def _repays_inverse(n: int, earlier_solves: int) -> bool:
 
 
 def prefers_host(operators: list[Operator], members: int) -> bool:
+    """A device has no sparse factorisation, so it keeps a sparse equation only if the host would iterate too."""
     A, B = operators
-    return B.has_entries and costs.is_quicker_on_host(A, members)
+    if not B.has_entries:
+        return False
+    if costs.is_quicker_on_host(A, members):
+        return True
+    if A.storage is not Storage.DEVICE_SPARSE or B.storage is Storage.DENSE:
+        return False
+    if members * (A.entries + B.entries) < tuning.DEVICE_SPARSE_ENTRIES:
+        return True
+    traits = Traits(A, B)
+    if traits.is_twice_as_tall or (traits.can_relax and _suits_device_sweeps(A, B, traits)):
+        return False
+    return traits.fill.is_affordable(NumPyBackend(A.backend.bits))
+
+
+def _suits_device_sweeps(A: Operator, B: Operator, traits: Traits) -> bool:
+    """Whether Jacobi's sweeps are sure to be quick, or else it is a mesh that multigrid or Newton–CG can take over.
+
+    One that is only nearly dominant may be indefinite, like Helmholtz's, and then needs factors.
+    """
+    backend = A.backend
+    diagonal, row_sums = traits.survey
+    second = abs(B.diagonal()) if traits.has_diagonal_second else B.row_bounds()
+    rate = float(backend.xp.max((row_sums + second) / abs(diagonal))) - 1  # it bounds that of the sweeps
+    if rate <= tuning.QUICK_JACOBI_RATE:
+        return True
+    is_dominant = rate <= 1 + tuning.ROW_SUM_ROUNDINGS * backend.eps
+    return is_dominant and traits.has_diagonal_second and A.reach() >= tuning.MOST_DIAGONALS
 
 
 def route(problem: Gave, tried: Collection[str]) -> Iterator[Stage]:
