@@ -3,7 +3,7 @@
 from .choose import LinearSolver, dense_fits, linear_solver, pseudo_inverse, sparse_fill, suits_woodbury
 from .fill import Fill
 from .jacobian import Jacobian
-from .normal_equations import NormalForm, NormalSystems, leading_unknowns, normal_entries
+from .normal_equations import NormalForm, NormalSystems, normal_entries, unknowns_of
 from .quasi_definite import LDL, ordered
 from .shifted import GeneralSystems, QuasiDefiniteSystems, ShiftedSolve, ShiftedSystems
 from .symmetric_form import SymmetricForm, symmetric_form
@@ -21,7 +21,6 @@ __all__ = [
     "ShiftedSystems",
     "SymmetricForm",
     "dense_fits",
-    "leading_unknowns",
     "linear_solver",
     "normal_entries",
     "ordered",
@@ -29,4 +28,5 @@ __all__ = [
     "sparse_fill",
     "suits_woodbury",
     "symmetric_form",
+    "unknowns_of",
 ]

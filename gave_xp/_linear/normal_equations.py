@@ -1,11 +1,12 @@
 """The shifted systems of a dense matrix [[P, Cᵀ], [−C, 0]], for a whole batch on any device.
 
 With the multipliers eliminated, (M + D)d = r needs one Cholesky factorisation of P + D₁ + CᵀD₂⁻¹C. That squares the
-condition number, so the work is in float64, and a solve keeps the bias of its ridge.
+condition number, so the work is in float64, and a solve keeps the bias of its ridge. The multipliers may stand
+anywhere among the unknowns.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,20 +21,32 @@ _RIDGE = 1e-7
 _HELD = 1e60
 
 
-def leading_unknowns(M: Operator) -> int | None:
-    """The order of P if all the dense matrices have that form, with one multiplier at least."""
+def unknowns_of(M: Operator) -> Mask | None:
+    """The rows of P, if all the dense matrices have that form in some order, with one multiplier at least."""
     if isinstance(M, Dense) and M.leading_unknowns:
-        return M.leading_unknowns
+        return np.arange(M.shape[0]) < M.leading_unknowns
+    backend = M.backend
+    data = M.dense()
+    for is_unknown in _likely_unknowns(M):
+        if is_unknown.all() or not is_unknown.any():
+            continue
+        signed = data * backend.put(np.where(is_unknown, 1.0, -1.0))
+        excess = backend.largest_entry(signed - signed.mT) - _MIRROR_RTOL * backend.largest_entry(data)
+        if bool(backend.xp.all(excess <= 0)):
+            return is_unknown
+    return None
+
+
+def _likely_unknowns(M: Operator) -> Iterator[Mask]:
+    """Those before the largest trailing block of zeros; then those with curvature, if the rest have such a block."""
     backend = M.backend
     xp = backend.xp
-    data = M.dense()
-    is_used = backend.get(xp.any(xp.tril(xp.any(data != 0, axis=0)), axis=0))  # by a column, from its diagonal down
-    if is_used[-1] or not is_used.any():
-        return None
-    n = int(np.flatnonzero(is_used)[-1]) + 1
-    signed = data * backend.put(np.where(np.arange(is_used.size) < n, 1.0, -1.0))
-    excess = backend.largest_entry(signed - signed.mT) - _MIRROR_RTOL * backend.largest_entry(data)
-    return n if bool(xp.all(excess <= 0)) else None
+    pattern = xp.any(M.dense() != 0, axis=0)
+    is_used = backend.get(xp.any(xp.tril(pattern), axis=0))  # by a column, from its diagonal down
+    yield np.logical_or.accumulate(is_used[::-1])[::-1]
+    is_flat = ~xp.linalg.diagonal(pattern)
+    if not bool(xp.any(pattern & is_flat & is_flat[:, None])):
+        yield ~backend.get(is_flat)
 
 
 class NormalForm(NamedTuple):
@@ -50,23 +63,28 @@ class NormalForm(NamedTuple):
     signs: Vectors  # 1 for an unknown, and −1 for a multiplier
 
     @classmethod
-    def of(cls, M: Operator, n: int) -> "NormalForm":
+    def of(cls, M: Operator, is_unknown: Mask) -> "NormalForm":
         """The unknowns' units bring the largest entries of their rows near 1, and then the multipliers' do."""
         wide = M.backend.widest
         xp = wide.xp
         data = wide.cast(M.dense())
+        index = wide.put(np.flatnonzero(is_unknown))
+        signs = wide.put(np.where(is_unknown, 1.0, -1.0)[None, None])
+        is_of_P = signs > 0
 
         def largest(rows: Matrices) -> Vectors:
             maxima = wide.max_abs(rows).mT
             return xp.where(maxima > 0, maxima, 1.0)
 
-        of_unknowns = largest(data[:, :n, :]) ** -0.5
-        scale = xp.concat([of_unknowns, largest(data[:, n:, :n] * of_unknowns) ** -1], axis=-1)
-        scaled = data * (scale.mT * scale)
-        signs = wide.put(np.where(np.arange(M.shape[0]) < n, 1.0, -1.0)[None, None])
-        signed = xp.concat([xp.broadcast_to(wide.eye(n), (M.groups, n, n)), scaled[:, n:, :n]], axis=1)
+        columns = wide.take(data, index, 2)
+        of_unknowns = largest(columns.mT) ** -0.5
+        identity = wide.take(wide.eye(is_unknown.size), index, 1)
+        scale = xp.where(is_of_P, of_unknowns @ identity.mT, largest(columns * of_unknowns) ** -1)
+        columns = columns * (scale.mT * of_unknowns)
+        signed = xp.where(is_of_P.mT, identity, columns)
+        scaled = Dense(wide, data * (scale.mT * scale))
         return cls(
-            Dense(wide, scaled), scale, scaled[:, :n, :n], Dense(wide, signed * signs.mT), Dense(wide, signed), signs
+            scaled, scale, wide.take(columns, index, 1), Dense(wide, signed * signs.mT), Dense(wide, signed), signs
         )
 
 
@@ -117,6 +135,7 @@ class NormalSystems:
         return lambda r: xp.reshape(solve(xp.reshape(r, (g * s, 1, n))), (g, s, n))
 
 
-def normal_entries(order: int, unknowns: int, batch: tuple[int, int]) -> int:
+def normal_entries(is_unknown: Mask, batch: tuple[int, int]) -> int:
     """Of the arrays that a factorisation holds at once."""
-    return math.prod(batch) * 2 * unknowns * (order + unknowns)
+    n = int(is_unknown.sum())
+    return math.prod(batch) * 2 * n * (is_unknown.size + n)

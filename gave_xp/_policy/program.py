@@ -44,8 +44,8 @@ def first_attempts(M: Any, is_batch: bool) -> tuple[Attempt, ...]:
 
 
 def can_eliminate(system: System, batch: tuple[int, int]) -> bool:
-    unknowns = system.traits.leading_unknowns
-    return unknowns is not None and system.backend.fits(8 * normal_entries(system.shape[0], unknowns, batch))
+    unknowns = system.traits.unknowns
+    return unknowns is not None and system.backend.fits(8 * normal_entries(unknowns, batch))
 
 
 def first_route() -> Iterator[Stage]:

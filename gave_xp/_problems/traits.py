@@ -14,13 +14,13 @@ from .._linear import (
     LinearSolver,
     SymmetricForm,
     dense_fits,
-    leading_unknowns,
     linear_solver,
     sparse_fill,
     symmetric_form,
+    unknowns_of,
 )
 from .._operators import Operator, Rows, Storage
-from .._types import Vectors
+from .._types import Mask, Vectors
 
 # Rounding lets the two products of the symmetry probe differ by about this many ε of their terms.
 _ASYMMETRY = 100
@@ -90,10 +90,10 @@ class Traits:
         return symmetric_form(self._first.to_scipy())
 
     @functools.cached_property
-    def leading_unknowns(self) -> int | None:
-        """The order of P, if the first matrix is dense and is [[P, Cᵀ], [−C, 0]], and the device has float64."""
+    def unknowns(self) -> Mask | None:
+        """The rows of P, if the first matrix is dense and is [[P, Cᵀ], [−C, 0]], and the device has float64."""
         is_eligible = self.storage is Storage.DENSE and self._first.groups and self.backend.has_float64
-        return leading_unknowns(self._first) if is_eligible else None
+        return unknowns_of(self._first) if is_eligible else None
 
     @property
     def is_optimality_system(self) -> bool:

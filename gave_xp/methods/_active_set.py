@@ -62,7 +62,7 @@ def shifted_systems(
 
 def _normal_systems(problem: Complementarity) -> NormalSystems:
     """In units in which the largest violation at the point nearest to 0 is 1."""
-    unknowns = problem.traits.leading_unknowns
+    unknowns = problem.traits.unknowns
     assert unknowns is not None
     form = problem.system.kept("normal form", lambda: NormalForm.of(problem.M, unknowns))
     wide = form.M.backend

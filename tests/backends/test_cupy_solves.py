@@ -156,6 +156,17 @@ def test_lcps(cp, kind, method, dtype):
 
 
 @each_type
+def test_many_dense_programs(cp, dtype):
+    G, q = normal(6, 8, 4), np.hstack([np.ones((6, 8)), 5 * normal(6, 4)]).astype(dtype)
+    M = np.block([[np.zeros((6, 8, 8)), -G], [G.mT, np.tile(definite(4), (6, 1, 1))]]).astype(dtype)
+    result = gx.solve_lcp(cp.asarray(M), cp.asarray(q), lower=cp.asarray(np.repeat([0, -np.inf], [8, 4]).astype(dtype)))
+    assert result.method == "interior-point"
+    x = host(result.x)
+    w = np.einsum("kij,kj->ki", M, x) + q
+    assert max(abs(np.minimum(x, w)[:, :8]).max(), abs(w[:, 8:]).max()) <= RTOL[dtype] * abs(q).max()
+
+
+@each_type
 @pytest.mark.parametrize("form", ["dense", "sparse", "operator"])
 def test_nnls_and_ridge(cp, form, dtype):
     L, c = normal(60, 20).astype(dtype), normal(60).astype(dtype)

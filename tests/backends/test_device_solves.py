@@ -267,7 +267,8 @@ def square():
 
 
 @pytest.mark.parametrize("method", ["auto", "rabk-ps", "rimus-ps", "accelerated", "newton", "picard", "map"])
-def test_sparse_equations_stay_sparse(traffic, square, method):
+def test_sparse_equations_stay_sparse(traffic, monkeypatch, square, method):
+    monkeypatch.setattr("gave_xp._tuning.DEVICE_SPARSE_ENTRIES", 0)
     A, B, b = csr(square.A), csr(square.B), torch.tensor(square.b)
     with traffic:
         result = gx.solve(A, B, b, method=method, rng=0, rtol=1e-6)
@@ -408,3 +409,67 @@ def test_many_dense_programs_stay_on_the_device_with_one_wait_a_step(traffic, mo
     assert len(traffic.read) <= int(result.nit.max()) + 35
     assert max(traffic.read) <= 2 * 32
     assert_solves(result, gx.solve_qp(*program, lb=-1, ub=0.5).x, 1e-4 if dtype == "float32" else 1e-10)
+
+
+def optimality_systems(kind, members=32, n=10, m=20):
+    """M, q and the bounds of dense programs. Members 0 and 16 of the infeasible kind have two rows that conflict."""
+    rng = np.random.default_rng(0)
+    R, G = rng.standard_normal((members, n, 3 if kind == "singular" else n)), rng.standard_normal((members, m, n))
+    q = np.hstack([3 * rng.standard_normal((members, n)), rng.random((members, m))])
+    lower, upper = np.repeat([-np.inf, 0], [n, m]), np.full(n + m, np.inf)
+    if kind == "singular":
+        lower[:n], upper[:n] = -1, 0.5
+    if kind == "equalities":
+        lower[n : n + 3], q[:, n : n + 3] = -np.inf, 0
+    if kind == "infeasible":
+        G[:, 1], q[::16, n + 1] = -G[:, 0], -2
+    M = np.block([[R @ R.mT / n, G.mT], [-G, np.zeros((members, m, m))]])
+    order = rng.permutation(n + m) if kind == "shuffled" else np.arange(n + m)
+    return M[:, order][:, :, order], q[:, order], lower[order], upper[order]
+
+
+def natural_residuals(M, q, lower, upper, x):
+    return abs(x - np.clip(x - np.einsum("kij,kj->ki", M, x) - q, lower, upper)).max(axis=1)
+
+
+@pytest.mark.parametrize("kind", ["plain", "singular", "equalities", "shuffled"])
+def test_dense_optimality_systems_take_about_1000_launches(traffic, monkeypatch, kind):
+    monkeypatch.setattr("gave_xp._tuning.LEAST_DEVICE_SECONDS", 0)
+    problem = optimality_systems(kind)
+    M, q, lower, upper = map(torch.tensor, problem)
+    with traffic, Launches() as launches:
+        result = gx.solve_lcp(M, q, lower=lower, upper=upper)
+    assert result.success.all()
+    assert result.method == "interior-point"
+    assert launches.count <= 1300
+    assert len(traffic.read) <= 35
+    assert natural_residuals(*problem, result.x.numpy()).max() <= 1e-9
+
+
+def test_infeasible_programs_go_on_alone_to_their_proof(traffic):
+    M, q, lower, upper = problem = optimality_systems("infeasible")
+    result = quietly(gx.solve_lcp, M, q, lower=lower, upper=upper, backend="torch", method=ON_DEVICE)
+    is_feasible = np.arange(32) % 16 > 0
+    np.testing.assert_array_equal(result.success, is_feasible)
+    assert "has no solution" in result.message
+    assert result.nit[is_feasible].max() <= 20
+    assert natural_residuals(*problem, result.x.numpy())[is_feasible].max() <= 1e-9
+
+
+@pytest.mark.parametrize("kind", ["band", "plate", "indefinite mesh", "dominant band"])
+def test_a_sparse_equation_that_needs_factors_goes_to_the_host(traffic, kind):
+    band = scipy.sparse.diags_array([-1.0, 2.001, -1.0], offsets=[-1, 0, 1], shape=(10_000, 10_000))
+    identity = scipy.sparse.eye_array(10_000)
+    A = {
+        "band": band,
+        "plate": mesh(100) @ mesh(100) + identity / 1000,
+        "indefinite mesh": mesh(100) - identity / 2,
+        "dominant band": band + 5 * identity,
+    }[kind]
+    x = np.random.default_rng(0).standard_normal(10_000)
+    arguments = csr(A), 1e-5, torch.tensor(A @ x - 1e-5 * abs(x))
+    with Launches() as launches:
+        result = gx.solve(*arguments)
+    assert_solves(result, x, 1e-4)
+    assert bool(host_methods(result)) == (kind != "dominant band")
+    assert launches.count <= (300 if kind == "dominant band" else 60)
