@@ -18,9 +18,9 @@ from .._verify import sparse_sides
 from . import rounds
 from .call import Call, Data
 from .loaded import Loaded
-from .loading import finite
 
 _LEAST_TALLNESS = 4  # under which Lᵀc is hardly shorter than c
+_SAMPLED_ROWS = 16  # the longest ones: a thousandth of |L|ᵀ|r| is plenty beside the rounding of a direct solve
 
 
 def suits(call: Call, loaded: Loaded) -> bool:
@@ -37,11 +37,17 @@ def solve(call: Call, loaded: Loaded, sides: Any, data: Data) -> Outcome | None:
     host = NumPyBackend(64)
     tolerances = call.options.tolerances(given)
     sides = sides.astype(given.host_dtype, copy=False)
-    finite(given, "c", abs(sides.data))
-    fit = sparse_sides.Fits.of(given.get(loaded.operators[0].dense())[0], sides)
+    L = given.get(loaded.operators[0].dense())[0].astype(np.float64)
+    sample = np.argpartition(-np.vecdot(L, L), min(_SAMPLED_ROWS, len(L) - 1))[:_SAMPLED_ROWS]
+    right_sides, squares, sampled_c = kernels.summaries(sides, L, sample)
+    if not np.isfinite(squares).all():
+        return None
+    fit = sparse_sides.Fits(L.T @ L, right_sides, np.sqrt(squares), L[sample], sampled_c)
     if not fit.condition < tuning.UNREFINED_GRAM:
         return None
     data = data.moved(given, host)._replace(right_side=-fit.right_sides[None], max_abs=fit.c_norms)
+    if data.x0 is None:  # the fits without bounds take one product, and spare each member its first factorisation
+        data = data._replace(x0=(right_sides @ np.linalg.inv(fit.gram))[None])
     gram = Loaded([Dense(host, fit.gram[None])], loaded.kind._replace(attempts=lcp.attempts))
     short = rounds.by_twins(call._replace(given=host), gram, data)
     if short is None:

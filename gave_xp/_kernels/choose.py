@@ -263,6 +263,10 @@ def gram_product(L: Operator, z: Vectors) -> Vectors:
     return -misfit_descent(L, L.backend.full((1, 1, L.shape[0]), 0), z)
 
 
+def summaries(sides: Any, L: HostArray, sample: Indices) -> tuple[HostArray, HostArray, HostArray]:
+    return _compiled("misfit", "summaries")(sides, L, sample)
+
+
 def survey(M: Operator) -> reference_survey.Survey:
     if _is_large_sparse(M) and M.backend.bits == 64:
         return twins.survey(M)[0]

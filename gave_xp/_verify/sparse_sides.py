@@ -5,7 +5,7 @@ strict: the part of the first that a few rows give, and |Lᵀc| for the second.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from .._types import HostArray, Mask, Numbers
 from .base import GIVEN_ROUNDINGS, ROUNDINGS, Tolerances
 
 _EPS = float(np.finfo(np.float64).eps)
-_SAMPLED_ROWS = 32  # a thousandth of the rows, or of the sum, is plenty beside the rounding of a direct solve
 # ‖r‖² is a difference of squares. One that is under this share of ‖c‖² keeps fewer than ten digits.
 _LEAST_MISFIT = 1e-6
 
@@ -28,16 +27,6 @@ class Fits(NamedTuple):
     c_norms: Numbers
     sampled_L: HostArray
     sampled_c: HostArray
-
-    @classmethod
-    def of(cls, L: HostArray, sides: Any) -> Self:
-        """`sides` is a SciPy CSR array."""
-        L = L.astype(np.float64)
-        values = sides.data.astype(np.float64)
-        wide_sides, squares = (type(sides)((v, sides.indices, sides.indptr), sides.shape) for v in (values, values**2))
-        sample = np.argsort(np.vecdot(L, L))[-_SAMPLED_ROWS:]  # the longest
-        c_norms = np.sqrt(squares @ np.ones(len(L)))
-        return cls(L.T @ L, wide_sides @ L, c_norms, L[sample], sides[:, sample].toarray())
 
     @property
     def condition(self) -> float:

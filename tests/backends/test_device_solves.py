@@ -156,7 +156,7 @@ def test_only_host_methods_take_an_equation_off_its_device(traffic, no_advice, n
     assert (max(traffic.read) > n) == bool(on_host)
 
 
-@pytest.mark.parametrize(("n", "on_host"), [(4, {"enumerate"}), (60, {"lemke"})], ids=str)
+@pytest.mark.parametrize(("n", "on_host"), [(4, {"enumerate"}), (60, set())], ids=str)
 def test_only_host_methods_take_an_lcp_off_its_device(traffic, no_advice, n, on_host):
     M = -np.eye(n) - 1 / n  # w = Mx − 1 is negative
     with traffic, pytest.warns(gx.ConvergenceWarning):
