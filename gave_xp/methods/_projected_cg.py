@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._linear import krylov
-from .._problems import Complementarity, Problem
+from .._problems import LCP, Complementarity, Problem
 from .._types import Vectors
 from ._base import Method, Run, Step
 
@@ -21,6 +21,7 @@ _SHORT = 0.5  # a line search that keeps less than this share of a move shows th
 # A degenerate problem, with many entries on the verge of their bounds, spoils about every other move.
 _MOST_SPOILED = 2
 _MOST_SPOILED_SHARE = 0.25
+_BOLDNESS = 8  # times the step that is sure to descend; the line search takes back what is too much
 _AIM = 0.3  # of the tolerance, since a projection may add to the error
 _FURTHER_GAIN = 0.03
 
@@ -50,20 +51,21 @@ class ProjectedCG(Method):
         length = steps = _FEWEST_STEPS
         estimate = problem.error(x)
         spoiled = 0
+        may_be_indefinite = isinstance(problem, LCP) and not self.until_spoiled
         for rounds in itertools.count(1):
             steps = int(min(steps, run.left))
-            move, left_on_face = _on_face(problem, face, descent * face, steps)
+            move, left_on_face = _on_face(problem, face, descent * face, steps, may_be_indefinite)
             z, descent, share = _search(problem, z, descent, problem.clip(z + move))
             face = _face(problem, z, descent)
             before = estimate
             errors = [backend.max_abs(residual * weights) for residual in (descent * face, left_on_face)]
             estimate, on_face, shares = backend.read(backend.xp.stack([*errors, share])).reshape(3, -1)
 
-            if (shares < _SHORT)[run.active].any():
-                # A projected step of fixed length is sure to descend, and brings many entries to their bounds at once.
-                z = problem.clip(z + descent / problem.system.curvature_bounds)
-                descent = problem.descent(z)
+            is_spoiled = (shares < _SHORT)[run.active].any()
+            if is_spoiled or may_be_indefinite:
+                z, descent = _down_the_gradient(problem, z, descent)
                 face = _face(problem, z, descent)
+            if is_spoiled:
                 length = max(_FEWEST_STEPS, length // 2)
                 spoiled += 1
             elif (estimate <= _NEARLY_RIGHT * on_face)[run.active].all():
@@ -85,11 +87,22 @@ def _face(problem: Complementarity, z: Vectors, descent: Vectors) -> Vectors:
     return problem.backend.cast(is_movable)
 
 
-def _on_face(problem: Complementarity, face: Vectors, descent: Vectors, steps: int) -> tuple[Vectors, Vectors]:
+def _on_face(
+    problem: Complementarity, face: Vectors, descent: Vectors, steps: int, may_be_indefinite: bool
+) -> tuple[Vectors, Vectors]:
     """A move towards the minimum on the face, and the residual that it leaves there."""
     system = problem.system
-    iterates = krylov.conjugate_gradients(system.backend, lambda p: system.product(p) * face, descent, system.jacobi)
+    goal = problem.backend.full((1, 1, 1), 0) if may_be_indefinite else None  # which stops it at negative curvature
+    iterates = krylov.conjugate_gradients(
+        system.backend, lambda p: system.product(p) * face, descent, system.jacobi, goal
+    )
     return next(itertools.islice(iterates, steps - 1, None))
+
+
+def _down_the_gradient(problem: Complementarity, z: Vectors, descent: Vectors) -> tuple[Vectors, Vectors]:
+    """A projected step that brings many entries to their bounds at once. It is long where the curvature is negative."""
+    safe_step = descent / problem.system.curvature_bounds
+    return _search(problem, z, descent, problem.clip(z + _BOLDNESS * safe_step))[:2]
 
 
 def _search(problem: Complementarity, z: Vectors, descent: Vectors, target: Vectors) -> tuple[Vectors, ...]:
