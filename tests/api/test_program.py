@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
-from checks import host, quietly
+from checks import host, lcp_residual, quietly
 
 import gave_xp as gx
 
@@ -297,3 +297,15 @@ def test_a_part_that_nothing_drives_does_not_hide_a_conflict():
     G = scipy.sparse.eye_array(n - 2, n) + scipy.sparse.eye_array(n - 2, n, k=1)
     result = quietly(gx.solve_qp, scipy.sparse.eye_array(n), None, G, np.r_[-1, np.ones(n - 3)], lb=0)
     assert (result.unsolvable, result.method.split()[-1]) == (True, "interior-point")
+
+
+def test_a_batch_too_large_for_the_host_is_solved_where_it_is(xp, monkeypatch):
+    monkeypatch.setattr("gave_xp._tuning.LEAST_DEVICE_SECONDS", 0)
+    rng = np.random.default_rng(0)
+    R, G = rng.standard_normal((8, 6, 6)), rng.standard_normal((8, 12, 6))
+    M = np.block([[R @ R.mT + np.eye(6), G.mT], [-G, np.zeros((8, 12, 12))]])
+    q, lower = np.c_[3 * rng.standard_normal((8, 6)), rng.random((8, 12))], np.repeat([-inf, 0], [6, 12])
+    result = gx.solve_lcp(xp(M), xp(q), lower=xp(lower))
+    if xp.bits == 64:
+        assert result.method == ("pivoting" if xp.is_host else "interior-point")
+    assert lcp_residual(M, q, result.x, lower).max() < 10 * xp.rtol

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .... import _clock
+from .... import _tuning as tuning
 from ...._types import Counts, HostArray
 from ...answer import Answer, stretches, unanswered
 from ..factorisations import cholesky
@@ -28,6 +30,7 @@ _MIRROR_RTOL = 1e-12  # the rounding of a product that formed P
 _LEAST_PIVOT = 1e-11  # of P's diagonal; under that, a round would gain too few digits
 _RIDGE = 1e-11  # on the diagonal, once the normals of a working set have proved dependent
 _MOST_ROUNDS = 100
+_MANY_FACTORISATIONS = 300  # what a hard member takes over all its rounds, which cannot be stopped
 _MOST_REFINEMENTS = 2
 _INNER_RTOL = 1e-8  # a round's LCP is solved to rounding level, whatever this is
 _MOST_INNER_STEPS = 1000
@@ -363,12 +366,13 @@ def _solve_batch(
 class DualPivoting:
     """M is (order, order), or (g, order, order) for `solve_many`. `nit` counts the rounds."""
 
-    __slots__ = ("_M", "_idle", "_judge", "_n")
+    __slots__ = ("_M", "_idle", "_judge", "_n", "_seconds")
 
     def __init__(self, M: HostArray) -> None:
         M = np.ascontiguousarray(M, np.float64)
         self._M = M if M.ndim == 3 else M[None]
         self._n = int(np.count_nonzero(self._M[0].diagonal()))
+        self._seconds = tuning.host_seconds(_MANY_FACTORISATIONS * self._n**3 / 3)
         self._idle: list[Room] = []  # each is lent to one solve at a time
         self._judge: Any = None
 
@@ -379,6 +383,8 @@ class DualPivoting:
             return _room_for(self._M.shape[-1], self._n)
 
     def solve(self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *limits: Any) -> Answer | None:
+        if not _clock.current().fits(self._seconds):
+            return None
         order = len(q)
         table = np.empty((ROWS, order))
         load(table, q, lower, upper, 0.0 if x0 is None else x0, limits[-1])
@@ -399,7 +405,9 @@ class DualPivoting:
         judged = self._judge.solve(q, lower, upper, x, rtol, atol, 0, single)
         return judged is not None and judged.solved
 
-    def solve_many(self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *limits: Any) -> Answer:
+    def solve_many(self, q: HostArray, lower: Bound, upper: Bound, x0: HostArray | None, *limits: Any) -> Answer | None:
+        if not _clock.current().fits(self._seconds):
+            return None
         members, order = q.shape
         vectors = [as_rows(vector, order) for vector in (q, lower, upper, 0.0 if x0 is None else x0)]
         whole = unanswered(members, order, (order,))
