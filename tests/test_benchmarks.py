@@ -16,6 +16,8 @@ def test_the_quick_mode_verifies_every_section(tmp_path, capsys):
     equation = {"A": [[3.0, 1], [0, 4]], "B": np.eye(2), "b": [1.0, -2]}
     lcp, fit = {"M": [[2.0, 1], [1, 2]], "q": [-1.0, -1]}, {"L": [[1.0, 0], [1, 1], [0, 2]], "c": [1.0, 2, -3]}
     folders = {"gave": equation, "no-solution": {"M": [[-1.0]], "q": [-1.0]}, "least-squares": fit, "nnls": fit}
+    program = {"P": lcp["M"], "q": lcp["q"], "G": [[1.0, 2]], "h": [0.5]}
+    folders |= {"programs": program, "control": program}
     for folder, arrays in (dict.fromkeys(["lcp", "contact", "box", "qp"], lcp) | folders).items():
         (tmp_path / folder).mkdir()
         scipy.io.savemat(tmp_path / folder / "problem.mat", arrays)
@@ -47,6 +49,15 @@ def test_the_device_contest_says_that_it_ran_on_the_cpu(monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "**Timed on the CPU, not on a GPU.**" in printed
     assert "**geometric mean of 15**" in printed
+    assert "∞" not in printed
+
+
+@pytest.mark.torch
+@pytest.mark.filterwarnings("ignore:x lies on a kink")  # as a black pixel may
+def test_the_jobs_that_train_are_verified(capsys):
+    assert command.main(["--quick", "jobs", "--work", "training,"]) == 0
+    printed = capsys.readouterr().out
+    assert "**geometric mean of 2**" in printed
     assert "∞" not in printed
 
 
