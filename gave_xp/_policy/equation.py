@@ -63,12 +63,15 @@ def prefers_host(operators: list[Operator], members: int) -> bool:
         return True
     if A.storage is not Storage.DEVICE_SPARSE or B.storage is Storage.DENSE:
         return False
-    if members * (A.entries + B.entries) < tuning.DEVICE_SPARSE_ENTRIES:
+    entries = members * (A.entries + B.entries)
+    if entries < tuning.DEVICE_SPARSE_ENTRIES:
         return True
     traits = Traits(A, B)
-    if traits.is_twice_as_tall or (traits.can_relax and _suits_device_sweeps(A, B, traits)):
+    if traits.can_relax and _suits_device_sweeps(A, B, traits):
         return False
-    return traits.fill.is_affordable(NumPyBackend(A.backend.bits))
+    if entries < tuning.DEVICE_BLOCK_SWEEP_ENTRIES:
+        return True
+    return not traits.is_twice_as_tall and traits.fill.is_affordable(NumPyBackend(A.backend.bits))
 
 
 def _suits_device_sweeps(A: Operator, B: Operator, traits: Traits) -> bool:
