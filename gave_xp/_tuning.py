@@ -305,6 +305,8 @@ HOST_SECONDS_PER_ENTRY = 4e-9
 LEAST_DEVICE_SECONDS = 2e-3
 # An iteration with fewer entries than this takes the host less time than a device takes to launch it.
 DEVICE_SPARSE_ENTRIES = 2**15
+# The same for a program that is stored as a dense matrix, with fewer than so many in a row on average.
+HOSTED_PROGRAM_ROW_ENTRIES = 20
 # The same for sweeps by blocks of rows, which take thousands of launches for a solve.
 DEVICE_BLOCK_SWEEP_ENTRIES = 2**19
 # Sweeps that shrink the error by this factor give eight digits in under a thousand launches.

@@ -32,7 +32,7 @@ def solve(call: Call, loaded: Loaded, data: Data, earlier_solves: int, found: Fo
         found = found or _attempted(call, loaded, data, earlier_solves)
         first = found and _outcome_of(call, found, data)
         tried = found.tried if found else set()
-        if loaded.operators[0].storage is Storage.SPARSE and not tried:
+        if loaded.operators[0].storage is Storage.SPARSE and first is None and not tried:
             first = _as_given(call, loaded, data)
     elif _goes_to_host(call, loaded, count):
         return _on_host(call, loaded, data, earlier_solves)

@@ -91,7 +91,7 @@ def prefers_host(operators: list[Operator], members: int) -> bool:
     if costs.is_quicker_on_host(M, members):
         return True
     if M.storage is not Storage.DEVICE_SPARSE:
-        return False
+        return members == 1 and program.is_sparse_in_dense_storage(M)
     return M.entries < tuning.DEVICE_SPARSE_ENTRIES or not _suits_iterations(M)
 
 

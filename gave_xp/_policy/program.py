@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._linear import normal_entries
+from .._operators import Operator, Storage
 from .._problems import Complementarity, Problem, System
 from ..methods._active_set import ActiveSet
 from ..methods._interior import InteriorPoint
@@ -41,6 +42,16 @@ def first_attempts(M: Any, is_batch: bool) -> tuple[Attempt, ...]:
     dual = (_DUAL,) if 0 < n <= tuning.DUAL_PIVOTING_ORDER and first[n - 1, n - 1] > 0 else ()
     # The twin of the interior-point method takes members one by one, and its sparse factors are no match for BLAS.
     return dual if is_batch or n > tuning.DUAL_PIVOTING_ORDER else (*dual, _INTERIOR)
+
+
+def is_sparse_in_dense_storage(M: Operator) -> bool:
+    """Whether a device's dense matrix has a multiplier, and so few entries that sparse factors are quicker."""
+    if M.storage is not Storage.DENSE:
+        return False
+    xp = M.backend.xp
+    if bool(xp.all(M.diagonal() != 0)):
+        return False
+    return int(xp.count_nonzero(M.dense())) < tuning.HOSTED_PROGRAM_ROW_ENTRIES * M.shape[0]
 
 
 def can_eliminate(system: System, batch: tuple[int, int]) -> bool:

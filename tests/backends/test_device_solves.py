@@ -473,3 +473,15 @@ def test_a_sparse_equation_that_needs_factors_goes_to_the_host(traffic, kind):
     assert_solves(result, x, 1e-4)
     assert bool(host_methods(result)) == (kind != "dominant band")
     assert launches.count <= (300 if kind == "dominant band" else 60)
+
+
+@pytest.mark.parametrize("form", ["sparse", "dense"])
+def test_a_sparse_program_takes_the_hosts_own_steps_in_either_storage(traffic, form):
+    G = scipy.sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(399, 400))
+    M = scipy.sparse.block_array([[scipy.sparse.eye_array(400), G.T], [-G, None]], format="csr")
+    q, lower = np.append(np.sin(np.arange(400)), np.full(399, 0.1)), np.repeat([-np.inf, 0], [400, 399])
+    expected = gx.solve_lcp(M, q, lower=lower)
+    result = gx.solve_lcp(csr(M) if form == "sparse" else torch.tensor(M.toarray()), q, lower=lower)
+    assert result.method == "interior-point (host)"
+    assert result.nit == expected.nit
+    np.testing.assert_array_equal(result.x, expected.x)
