@@ -45,14 +45,14 @@ def solve(call: Call, loaded: Loaded, sides: Any, data: Data) -> Outcome | None:
     fit = sparse_sides.Fits(L.T @ L, right_sides, np.sqrt(squares), L[sample], sampled_c)
     if not fit.condition < tuning.UNREFINED_GRAM:
         return None
-    data = data.moved(given, host)._replace(right_side=-fit.right_sides[None], max_abs=fit.c_norms)
+    data = data.moved(given, host)._replace(right_side=host.put(-right_sides)[None], max_abs=fit.c_norms)
     if data.x0 is None:  # the fits without bounds take one product, and spare each member its first factorisation
-        data = data._replace(x0=(right_sides @ np.linalg.inv(fit.gram))[None])
+        data = data._replace(x0=host.put(right_sides @ np.linalg.inv(fit.gram))[None])
     gram = Loaded([Dense(host, fit.gram[None])], loaded.kind._replace(attempts=lcp.attempts))
     short = rounds.by_twins(call._replace(given=host), gram, data)
     if short is None:
         return None
-    x = short.x.astype(given.host_dtype)
+    x = host.get(short.x).astype(given.host_dtype)
     assert data.bounds is not None
     passes, residual_norms, optimality = fit.quick_test(x, data.bounds, tolerances)
     history = [Record(0, fit.c_norms, "start")]
