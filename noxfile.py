@@ -57,7 +57,7 @@ def run_tests(session: nox.Session, backend: str, *arguments: str, **variables: 
 @nox.session
 def numpy(session: nox.Session) -> None:
     """The tests on NumPy, those that need no backend, and the examples in docstrings."""
-    install(session, ["test"], "jax", *PROJECT["build-system"]["requires"])
+    install(session, ["test"], "jax", "dask[array,distributed]", "xarray", *PROJECT["build-system"]["requires"])
     examples = [str(path) for path in sorted(Path("gave_xp").rglob("*.py")) if b">>> " in path.read_bytes()]
     others = [f"--ignore={path}" for path in KERNEL_TESTS]
     run_tests(session, "numpy", *(session.posargs or ["--doctest-modules", "tests", *examples, *others]))

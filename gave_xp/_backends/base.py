@@ -39,7 +39,7 @@ class Backend:
         self.xp = xp
         self.device = device
         self._set_precision(bits)
-        self._by_bits = {bits: self}  # which all its precisions share
+        self._by_bits: dict[int, Any] = {bits: self}  # which all its precisions share
 
     def _set_precision(self, bits: int) -> None:
         self.bits = bits

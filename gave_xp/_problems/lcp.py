@@ -13,7 +13,7 @@ from .._bounds import Bounds
 from .._types import Mask, Numbers, Vectors
 from .._verify import LCPTest, Tolerances, Verdict
 from .._verify.base import ROUNDINGS, all_rows
-from .._verify.lcp import least_drive, rounded_zeros
+from .._verify.lcp import least_drive, q_norm_ceiling, rounded_zeros
 from . import steering
 from .base import Report, Rescaled
 from .complementarity import Complementarity
@@ -57,6 +57,8 @@ class LCP(Complementarity):
             drive, corner = least_drive(system, b, bounds, nearest)
         size = _block_sizes(system, b, drive, corner)
         reference = _reference(system, given, q_max_abs, bounds, nearest)
+        q_norm = spread(backend, np.where(reference > 0, reference, 1.0), b)
+        q_norm = xp.minimum(q_norm, q_norm_ceiling(system, b, bounds, nearest))
 
         b = b / size
         bounds = bounds.in_units(backend, size)
@@ -68,7 +70,7 @@ class LCP(Complementarity):
             bounds=bounds,
             drive=drive / size,
             rtol=tolerances.rtol,
-            q_norm=spread(backend, np.where(reference > 0, reference, 1.0), b) / w_unit,
+            q_norm=q_norm / w_unit,
             atol=tolerances.atol / w_unit if tolerances.atol else None,
         )
         return cls(

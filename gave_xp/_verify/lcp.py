@@ -39,6 +39,8 @@ _SHIFT = 100
 _FACE_MARGIN = 10  # a solution within the bounds may be larger than the shortest one on its face
 # Under this rtol, significance is still judged by this one: ε tᵢ is only a bound, and an exact answer must pass.
 _LEAST_RTOL = 1e-8
+# An entry of q that is so many times any violation at the point nearest to 0 belongs to a loose constraint.
+LOOSENESS = 1e4
 # The q of a row of zeros has been through an unknown computation, so it gets so many ε of the other rows.
 _ZERO_ROW_ROUNDINGS = 100
 
@@ -244,6 +246,14 @@ def least_drive(system: Equilibrated, b: Vectors, bounds: Bounds, nearest: Vecto
             drive = xp.where(is_less, other_drive, drive)
             corner = xp.where(is_less, other, corner)
     return drive, corner
+
+
+def q_norm_ceiling(system: Equilibrated, b: Vectors, bounds: Bounds, nearest: Vectors) -> Vectors:
+    """The most that ‖q‖∞ counts for, in the caller's units, so that a limit such as 1e20 does not void that cap."""
+    backend = system.M.backend
+    w = -b if bounds.are_standard else system.M.matvec(nearest) - b
+    violation = backend.max_abs(backend.xp.clip(bounds.violation(backend, nearest, w), min=0.0) * system.w_unit)
+    return backend.xp.where(violation > 0, LOOSENESS * violation, math.inf)
 
 
 def rounded_zeros(system: Equilibrated, given: Backend, b: Vectors, drive: Vectors) -> Array:

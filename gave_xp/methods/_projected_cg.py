@@ -102,7 +102,8 @@ def _on_face(
 def _down_the_gradient(problem: Complementarity, z: Vectors, descent: Vectors) -> tuple[Vectors, Vectors]:
     """A projected step that brings many entries to their bounds at once. It is long where the curvature is negative."""
     safe_step = descent / problem.system.curvature_bounds
-    return _search(problem, z, descent, problem.clip(z + _BOLDNESS * safe_step))[:2]
+    z, descent, _ = _search(problem, z, descent, problem.clip(z + _BOLDNESS * safe_step))
+    return z, descent
 
 
 def _search(problem: Complementarity, z: Vectors, descent: Vectors, target: Vectors) -> tuple[Vectors, ...]:

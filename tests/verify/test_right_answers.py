@@ -1,5 +1,7 @@
 """A right answer is not refused, and a problem is called unsolvable only if it is so by more than rounding."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -124,3 +126,12 @@ def test_a_gap_that_rounding_could_close_proves_nothing(n, gap):
 def test_a_failure_alone_proves_nothing(limit):
     result = quietly(gx.solve_lcp, [[1, -1], [-1, 1]], [-2, 1], **limit)
     assert (result.success, result.unsolvable) == (False, False)
+
+
+def test_limits_of_1e20_excuse_no_row_of_an_infeasible_program():
+    """The optimality system of a random program in uneven units. The point has huge multipliers, and misses a row."""
+    data = np.load(Path(__file__).with_name("loose_and_infeasible.npz"))
+    M, q, lower, upper, x = (data[name] for name in ("M", "q", "lower", "upper", "x"))
+    assert abs(x - np.clip(x - M @ x - q, lower, upper)).max() > 0.01
+    with pytest.warns(gx.ConvergenceWarning):
+        assert not gx.solve_lcp(M, q, lower=lower, upper=upper, x0=x, maxiter=0).success

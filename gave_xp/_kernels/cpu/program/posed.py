@@ -30,6 +30,7 @@ _MARGIN = 16  # on the drive: the full test's units may differ from these by a f
 _NOISE = 2e-12  # of a block's largest unknown, as in the full test
 _ZERO_ROW_ROUNDINGS = 100  # likewise
 _LEAST_RTOL = 1e-8  # likewise
+_LOOSENESS = 1e4  # likewise
 _SAFE_DRIVE = 2.0**200  # within which no scaled number leaves the range
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -69,6 +70,12 @@ def pose(problem: Posed, scale: HostArray, q: HostArray, lower: HostArray, upper
         if not (table[LOWER, i] <= table[UPPER, i] and abs(table[B, i]) + abs(nearest) + abs(x0[i]) < np.inf):
             return np.nan
     _find_least_drive(problem)
+    worst = 0.0
+    for i in span(n):
+        nearest = clip(0.0, table[LOWER, i], table[UPPER, i])
+        worst = larger(worst, violation(nearest, table[X_UNIT, i], table[LOWER, i], table[UPPER, i]) / scale[i])
+    if worst > 0:
+        q_norm = smaller(q_norm, _LOOSENESS * worst)
 
     least_drive = np.inf  # in the caller's units
     for i in span(n):
