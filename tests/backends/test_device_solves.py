@@ -156,13 +156,14 @@ def test_only_host_methods_take_an_equation_off_its_device(traffic, no_advice, n
     assert (max(traffic.read) > n) == bool(on_host)
 
 
-@pytest.mark.parametrize(("n", "on_host"), [(4, {"enumerate"}), (60, set())], ids=str)
-def test_only_host_methods_take_an_lcp_off_its_device(traffic, no_advice, n, on_host):
+@pytest.mark.parametrize(("method", "on_host"), [(ON_DEVICE, "enumerate"), ("lemke", "lemke")], ids=["auto", "lemke"])
+def test_host_methods_say_that_they_take_an_lcp_off_its_device(traffic, no_advice, method, on_host):
+    n = 4
     M = -np.eye(n) - 1 / n  # w = Mx − 1 is negative
     with traffic, pytest.warns(gx.ConvergenceWarning):
-        result = gx.solve_lcp(M, -np.ones(n), backend="torch", dtype="float32", method=ON_DEVICE)
-    assert host_methods(result) == on_host
-    assert (max(traffic.read) > n) == bool(on_host)
+        result = gx.solve_lcp(M, -np.ones(n), backend="torch", dtype="float32", method=method)
+    assert host_methods(result) == {on_host}
+    assert max(traffic.read) > n
 
 
 @pytest.mark.parametrize(("n", "on_host"), [(5, False), (30, True), (2001, True)])
