@@ -253,8 +253,8 @@ DEVICE = Machine(bandwidth=1e12, flops=10e12, double=1 / 16, launch=5e-6, sync=5
 LAUNCHES_PER_STEP = 16
 LAUNCHES_PER_SWEEP = 30  # Anderson's update
 SYNCS_PER_CHECK = 3
-LAUNCHES_PER_NEWTON_STEP = 30  # at least, for a batch; a pivoting step has more
-SYNCS_PER_NEWTON_STEP = 3
+LAUNCHES_PER_NEWTON_STEP = 20  # at least, for a batch; a pivoting step has more
+SYNCS_PER_NEWTON_STEP = 2
 PASSES_PER_NEWTON_STEP = 12  # over each member's matrix: to gather, form, measure and factorise it, and for r
 # The most that launches may take of a step's time, and waits of a stretch's.
 LAUNCH_SHARE = 0.2

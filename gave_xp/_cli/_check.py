@@ -15,7 +15,7 @@ from ._check_runs import Outcome, Target, run_case
 from ._console import FAILURE, SUCCESS, remark, say
 
 # Enough for the CUDA kernels to be chosen, and little enough for the whole check to take seconds.
-_QUICK = Sizes(unknowns=400, members=256, order=12)
+_QUICK = Sizes(unknowns=400, members=4096, order=12)  # a smaller batch would be sent to the host
 # For a report: enough to give a GPU some work.
 _LARGE = Sizes(unknowns=2000, members=10_000, order=24)
 

@@ -1,6 +1,7 @@
 """Block principal pivoting."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -50,7 +51,7 @@ class Pivoting(Method):
         exchanges = _Exchanges(problem, x, run.active.size)
         # On the data as given, a check costs more than a step, and can pass only once no index is wrong.
         stretch = _STRETCH if isinstance(problem, AsGiven) else 1
-        while True:
+        for checks in itertools.count():
             steps = np.zeros(run.active.size, np.int64)
             is_moving = run.active
             for _ in range(int(min(stretch, run.left))):
@@ -60,6 +61,8 @@ class Pivoting(Method):
                 if not is_moving.any() or _clock.current().is_over():
                     break
             yield Step(solution, steps, effort=steps.max())
+            if stretch > 1 and checks and steps.max() == 1:  # that only refined, and the rest is for the full test
+                return
 
 
 class _Exchanges:

@@ -160,7 +160,7 @@ def test_an_answer_beyond_the_floating_range_is_no_success(xp, solver, dtype, si
         pytest.skip("the device has no float64")
     M, v = xp([[size**-power]], dtype), xp([size**power], dtype)
     arguments = {"solve": (M, 0, v), "solve_lcp": (M, -v), "nnls": (M, v), "asymmetric_ridge": (M, v, 0, 0)}
-    if (solver, dtype, power) == ("solve_lcp", "float64", 1) or (solver, xp.is_host, power) == ("solve_lcp", False, 1):
+    if (solver, dtype, power) == ("solve_lcp", "float64", 1):
         with pytest.raises(ValueError, match="beyond the floating-point range"):
             gx.solve_lcp(M, -v)
     else:

@@ -486,3 +486,47 @@ def test_a_sparse_program_takes_the_hosts_own_steps_in_either_storage(traffic, f
     assert result.method == "interior-point (host)"
     assert result.nit == expected.nit
     np.testing.assert_array_equal(result.x, expected.x)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "most_launches", "most_waits"),
+    [("equation", "newton", 160, 20), ("lcp", "pivoting", 160, 14), ("fit", "pivoting", 340, 24)],
+)
+def test_a_dense_batch_takes_few_launches_and_waits(traffic, monkeypatch, kind, method, most_launches, most_waits):
+    monkeypatch.setattr("gave_xp._tuning.LEAST_DEVICE_SECONDS", 0)
+    rng = np.random.default_rng(0)
+    G, v = torch.tensor(rng.standard_normal((200, 12, 24)), dtype=torch.float32), torch.ones(200, 12)
+    M, v = G @ G.mT / 12 + 2 * torch.eye(12), v * G[:, :, 0]
+    calls = {"equation": (gx.solve, M, M / 3, v), "lcp": (gx.solve_lcp, M, v), "fit": (gx.nnls, G[0].T, G[:, 0])}
+    solve, *arguments = calls[kind]
+    with traffic, Launches() as launches:
+        result = solve(*arguments)
+    assert result.success.all()
+    assert result.method == method
+    assert launches.count <= most_launches
+    assert len(traffic.read) <= most_waits
+
+
+def test_a_stored_blur_takes_five_launches_a_step(traffic):
+    line = scipy.sparse.diags_array([0.1, 0.2, 0.4, 0.2, 0.1], offsets=range(-2, 3), shape=(48, 48))
+    L = scipy.sparse.kron(line, line, "csr")
+    rng = np.random.default_rng(0)
+    c = L @ (rng.random(48 * 48) < 0.03) + 1e-3 * rng.standard_normal(48 * 48)
+    arguments = csr(L), torch.tensor(c)
+    with traffic, Launches() as launches:
+        result = gx.nnls(*arguments, atol=1e-4)
+    assert result.method == "projected-gradient"
+    assert launches.count <= 300 + 6 * result.nit
+    assert sum(traffic.read) < c.size
+    gradient = L.T @ (L @ result.x.numpy() - c)
+    assert np.where(result.x.numpy() > 0, abs(gradient), -gradient).max() <= 1e-4
+
+
+def test_an_implicit_time_step_takes_four_launches_a_step(traffic):
+    M = scipy.sparse.eye_array(10_000) + 5 * mesh(100)
+    q, lower, _, x = planted_lcp(M)
+    with Launches() as launches:
+        result = gx.solve_lcp(csr(M), torch.tensor(q), lower=torch.tensor(lower))
+    assert_solves(result, x)
+    assert result.method == "projected-gradient"
+    assert launches.count <= 600 + 5 * result.nit

@@ -34,7 +34,7 @@ def lcps(method, **options):
 
 
 def regressions(method, **options):
-    return gx.nnls(A, abs(b), method=method, **options)
+    return gx.nnls(np.concat([A, A.mT], 1), np.concat([abs(b), b], 1), method=method, **options)
 
 
 def sweeps(method, **options):
@@ -60,6 +60,7 @@ def _emulated(monkeypatch):
     # Host threads are too slow for problems of the usual size, and for many sweeps between checks.
     monkeypatch.setattr(tuning, "FUSED_STEP_ENTRIES", 0)
     monkeypatch.setattr(tuning, "SYNC_SHARE", 1)
+    monkeypatch.setattr(tuning, "LEAST_DEVICE_SECONDS", 0)  # or such small ones would go to the host
 
 
 @pytest.fixture
@@ -96,7 +97,7 @@ def test_a_solve_is_the_same_with_and_without_its_kernel(route):
     assert np.all(found.success)
     assert found.method == expected.method
     # The driver can pass an LCP's z a step before its t has settled, which is what the kernel waits for.
-    assert set(np.ravel(found.nit - expected.nit)) <= ({0, 1} if solve is lcps else {0})
+    assert set(np.ravel(found.nit - expected.nit)) <= ({0, 1} if solve in (lcps, regressions) else {0})
     assert_allclose(found.x, expected.x, atol=1e-10)
 
 
