@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 
+from .._kernels.reference.anderson import Anderson
 from .._linear import pseudo_inverse
 from .._operators import with_columns_mapped
 from .._problems import Problem
@@ -13,6 +14,8 @@ from ._splitting import Splitting, correction
 _INEXACT = 1e-3  # for a Krylov solve: Picard's own contraction is seldom better
 # Forming A⁺B costs n solves and saves about ten for each right-hand side.
 _SOLVES_SAVED = 10
+_POOR_GAIN = 0.05  # good factors give a round four digits
+_MEMORY = 5
 _FACTORS = "float32 factors of A"
 
 
@@ -45,12 +48,17 @@ class RefinedPicard(Picard):
 
     def iterate(self, problem: Problem, x: Vectors, run: Run) -> Iterator[Step]:
         splitting = _in_float32(problem)
+        backend = problem.backend
+        anderson = None
         while True:
             r = problem.residual(x)
-            gain = problem.tolerance * problem.b_norm / problem.residual_norm(x)
-            d, steps = correction(splitting, problem.backend, r, -x, None, gain, run)
-            x = x + d
+            before = problem.residual_norm(x)
+            d, steps = correction(splitting, backend, r, -x, None, problem.tolerance * problem.b_norm / before, run)
+            x = x + d if anderson is None else anderson.extrapolate(x, x + d, backend.norm(r))
             yield Step(x, steps, effort=steps)
+            # The factors of an ill-conditioned A are poor in a few directions, which extrapolation makes up for.
+            if anderson is None and problem.batch == (1, 1) and problem.residual_norm(x) > _POOR_GAIN * before:
+                anderson = Anderson(backend, x, _MEMORY)
 
 
 def _in_float32(problem: Problem) -> Splitting:

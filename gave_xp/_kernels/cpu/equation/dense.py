@@ -7,9 +7,11 @@ import numpy as np
 from ...._types import HostArray
 from ...answer import Answer, stretches, unanswered
 from .. import threads
+from ..factorisations import lu
 from . import small
 
 _FLOAT64 = np.dtype(np.float64)
+_LAPACK_ORDER = 200  # from which its blocked LU repays the call and the copies
 
 
 def as_matrices(A: HostArray, B: HostArray | float) -> tuple[HostArray, HostArray]:
@@ -17,6 +19,16 @@ def as_matrices(A: HostArray, B: HostArray | float) -> tuple[HostArray, HostArra
     if type(B) is float:
         B = np.full((*A.shape[:-2], A.shape[-1]), B)
     return np.ascontiguousarray(A, _FLOAT64), np.ascontiguousarray(B, _FLOAT64)
+
+
+def _factorise_by_lapack(A: HostArray, work: HostArray) -> bool:
+    """The first Jacobian, which most often serves to the end. False if it is singular."""
+    from scipy.linalg.lapack import dgetrf
+
+    factors, swaps, is_singular = dgetrf(A)
+    if not is_singular:
+        lu.adopt(factors.T, swaps, work, work[len(A) + small.PIVOTS_ROW])
+    return not is_singular
 
 
 class SmallNewton:
@@ -32,8 +44,9 @@ class SmallNewton:
         x = np.zeros(n) if x0 is None else x0.copy()
         work = np.zeros(small.work_shape(n))
         b = np.ascontiguousarray(b)
+        holds_A = m == n >= _LAPACK_ORDER and x0 is None and _factorise_by_lapack(self._A, work)
         solved, nit, start_norm, r_norm, _ = small.solve_one(
-            self._A, self._B, b, x, rtol, atol, maxiter, single, work, np.empty(m), m > n or None, False
+            self._A, self._B, b, x, rtol, atol, maxiter, single, work, np.empty(m), m > n or None, holds_A
         )
         if not (solved or nit == maxiter):
             x[0] = math.nan

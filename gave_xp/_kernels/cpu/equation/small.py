@@ -17,6 +17,7 @@ from ..jit import claim, inner, is_last, kernel, pasted, proceed
 from .quick_test import find_goal, find_lag, norm
 
 _VECTORS = 4  # the step, the LU's scratch, its pivots and the Jacobian's signs
+PIVOTS_ROW = 2  # among the vectors that follow the Jacobian
 _PROGRESS = 0.5  # a residual counts as reduced once it is this share of an earlier one
 _PATIENCE = 8  # factorisations without a smaller residual or fewer sign changes: by then it is cycling
 _LAG_REDUCTION = 1e-4  # lagging rows have no common goal; this is about what they need at the default rtol
@@ -117,7 +118,7 @@ def solve_one(
     n = len(x)
     step = W[n]
     scratch = W[n + 1]
-    pivots = W[n + 2]
+    pivots = W[n + PIVOTS_ROW]
     signs = W[n + 3]
     b_norm = norm(b)
     goal = find_goal(b_norm, rtol, atol)

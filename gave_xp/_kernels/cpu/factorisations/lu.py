@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._types import HostArray, Indices
 from ..intrinsics import compile_compactly, larger, load, smaller, spread, store, upto
-from ..jit import inner
+from ..jit import inner, kernel
 from ..threads import LINE
 
 _PANEL = 4  # columns eliminated in one pass over the rest: a line of each fills half of AVX2's registers
@@ -82,6 +82,21 @@ def factor(W: HostArray, pivots: Indices, n: int, floor: float) -> bool:
                 top += line
                 _subtract_panel(W, panel_start, top, n)
     return True
+
+
+@kernel
+def adopt(columns: HostArray, swaps: Indices, W: HostArray, pivots: HostArray) -> None:
+    """Put LAPACK's factors, given by their columns, in the form that `factor` leaves."""
+    compile_compactly()
+    n = len(swaps)
+    for k in upto(n):
+        pivot = columns[k, k]
+        for i in upto(k):
+            W[k, i] = columns[k, i]
+        W[k, k] = 1 / pivot
+        for i in upto(k + 1, n):
+            W[k, i] = columns[k, i] * pivot
+        pivots[k] = swaps[k]
 
 
 @inner
