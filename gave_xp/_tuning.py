@@ -198,11 +198,10 @@ SPARSE_PROGRAM_SHARE = 0.1
 NEWTON_ORDER = 420
 NEWTON_GRAM_FLOPS = 2**22
 # Picard's method on a kept inverse beats both, while the copies fit in the last-level cache. Under the least order a
-# new factorisation costs no more than its steps. It costs about 2 + n/60 solves (specialists, sequence).
+# new factorisation costs no more than its steps. It costs about two of Newton's solves (specialists, sequence).
 KEPT_INVERSE_ENTRIES = 1100**2
 INVERSE_ORDER = 24
 SOLVES_BEFORE_INVERSE = 2
-ORDERS_PER_SOLVE = 60
 MANY_SOLVES = 32
 # Up to this order the factors of a dense pivoting step take under a gigabyte, and Ctrl-C is seen within seconds.
 PIVOTING_ORDER = 8000

@@ -50,8 +50,8 @@ def attempts(
 
 def _repays_inverse(n: int, earlier_solves: int) -> bool:
     """Whether it would have done so by now. A small problem waits longer, since it must also load another loop."""
-    due = tuning.SOLVES_BEFORE_INVERSE + n // tuning.ORDERS_PER_SOLVE
-    return n >= tuning.INVERSE_ORDER and earlier_solves >= (due if n > tuning.RELAXED_ORDER else tuning.MANY_SOLVES)
+    due = tuning.SOLVES_BEFORE_INVERSE if n > tuning.RELAXED_ORDER else tuning.MANY_SOLVES
+    return n >= tuning.INVERSE_ORDER and earlier_solves >= due
 
 
 def prefers_host(operators: list[Operator], members: int) -> bool:

@@ -112,9 +112,10 @@ def test_a_factorisation_is_made_once(method, monkeypatch):
     factored, factor = [], NumPyBackend.factor
     monkeypatch.setattr(NumPyBackend, "factor", lambda self, M: factored.append(M.shape) or factor(self, M))
     solver = gx.Solver(A, B, method=method)
-    for shift in range(4):
+    for shift in range(12):
         assert residual(A, B, b + shift, solver.solve(b + shift).x) <= 1e-8
-    assert factored.count((1, 300, 300)) == 1
+    # From the third solve on, the compiled twin takes over, with an inverse of its own.
+    assert factored.count((1, 300, 300)) == (2 if method == "picard" else 1)
 
 
 def test_a_matrix_that_comes_back_is_factorised_rather_than_swept():

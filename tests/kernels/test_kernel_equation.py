@@ -224,3 +224,13 @@ def test_batches(shape, members, groups, monkeypatch):
     monkeypatch.setattr(threads, "thread_limit", lambda: 1)
     alone = Twins(policy, A, B).solve_many(b, None, 1e-8, 0.0, 1000, False)
     assert np.array_equal(alone.x, answer.x, equal_nan=True)
+
+
+@pytest.mark.parametrize("is_singular", [False, True])
+def test_a_few_hundred_unknowns_take_newtons_method_on_pivoted_factors(is_singular):
+    A, B, _, x = gx.gallery.paper(230, 230, rng=0)
+    if is_singular:
+        A[:, 0] = B[:, 0] = 0
+    result = gx.solve(A, B, A @ x - B @ abs(x))
+    assert is_singular or (result.method == "newton" and result.nit <= 15)
+    np.testing.assert_allclose(result.x[1:], x[1:], atol=1e-6)

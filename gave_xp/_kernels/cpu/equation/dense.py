@@ -44,7 +44,7 @@ class SmallNewton:
         x = np.zeros(n) if x0 is None else x0.copy()
         work = np.zeros(small.work_shape(n))
         b = np.ascontiguousarray(b)
-        holds_A = m == n >= _LAPACK_ORDER and x0 is None and _factorise_by_lapack(self._A, work)
+        holds_A = m == n >= _LAPACK_ORDER and not x.any() and _factorise_by_lapack(self._A, work)
         solved, nit, start_norm, r_norm, _ = small.solve_one(
             self._A, self._B, b, x, rtol, atol, maxiter, single, work, np.empty(m), m > n or None, holds_A
         )
