@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from twins import Twins
 
+import gave_xp as gx
 from gave_xp._kernels.cpu import threads
 from gave_xp._policy import equation as policy
 
