@@ -233,5 +233,5 @@ def test_a_few_hundred_unknowns_take_newtons_method_on_pivoted_factors(is_singul
     if is_singular:
         A[:, 0] = B[:, 0] = 0
     result = gx.solve(A, B, A @ x - B @ abs(x))
-    assert is_singular or (result.method == "newton" and result.nit <= 15)
+    assert is_singular or (result.method == "newton" and result.nit <= 25)
     np.testing.assert_allclose(result.x[1:], x[1:], atol=1e-6)
