@@ -82,7 +82,9 @@ def load_bounds(backend: Backend, layout: Layout, lower: Any, upper: Any, n: int
 
     def as_vectors(bound: Array) -> Vectors:
         bound = move(backend, bound)
-        return layout.vectors(xp.broadcast_to(bound, (*bound.shape[:-1], n)))
+        whole = xp.broadcast_to(bound, (*bound.shape[:-1], n))
+        # NumPy clips three times as fast against an array as against one number that is broadcast.
+        return layout.vectors(backend.copy(whole) if backend.on_host and bound.ndim == 0 else whole)
 
     return Bounds(
         lower=backend.full((1, 1, n), 0) if are_standard else as_vectors(lower),
