@@ -5,14 +5,13 @@ from .._types import Array, Matrices, Vectors
 from .guard import Solve
 
 
-def factor(backend: Backend, M: Matrices, is_free: Array, is_symmetric: bool, identity: Array = None) -> Solve:
+def factor(backend: Backend, M: Matrices, is_free: Array, is_symmetric: bool, identity: Array) -> Solve:
     """Solves on the entries that are free, with zeros for the others. A singular face gives garbage.
 
     The identity fills the other rows and columns, so that all members have one order, and one call serves them all.
     """
     xp = backend.xp
     g, s, n = is_free.shape
-    identity = backend.eye(n) if identity is None else identity
     is_kept = is_free[:, :, :, None] & is_free[:, :, None, :]
     faces = xp.reshape(xp.where(is_kept, M[:, None, :, :], identity), (g * s, n, n))
     solve = backend.factor_definite(faces) if is_symmetric else backend.factor(faces)
